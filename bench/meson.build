@@ -1,0 +1,3 @@
+subdir('fault')
+subdir('policy')
+subdir('store')

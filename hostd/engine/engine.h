@@ -1,0 +1,114 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* An engine moves the pages of one VM. This is all that the rest of the daemon sees of it. */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+#include "util/frame.h"
+#include "util/histogram.h"
+
+typedef struct Engine Engine;
+
+/* The most frames that one call of evict takes. */
+#define ENGINE_BATCH_FRAMES 512U
+
+typedef enum {
+    EVICT_TO_POOL,         /* the pool may turn pages down; they stay resident */
+    EVICT_TO_POOL_OR_DISK, /* what the pool turns down goes to disk */
+    EVICT_TO_DISK,
+} EvictTarget;
+
+/* One block of guest RAM, and where the VM's process maps it. */
+typedef struct {
+    FrameRange frames;
+    uint64_t host_address;
+} EngineBlock;
+
+/* Where the guest sees some frames. */
+typedef struct {
+    FrameRange frames;
+    uint64_t guest_address;
+} EngineMapping;
+
+/* A snapshot, never changed once made. */
+typedef struct {
+    uint64_t generation;    /* rises with every change */
+    FrameCount frame_count; /* covers all blocks and the gaps between them; never falls */
+    GArray *blocks;         /* EngineBlock, by first frame */
+    GArray *map;            /* EngineMapping, by guest address */
+} EngineLayout;
+
+typedef enum {
+    /* States. A frame in neither has never been touched, was discarded, or is in no block. */
+    ENGINE_BITS_RESIDENT,
+    ENGINE_BITS_EVICTED,
+    ENGINE_BITS_ON_DISK, /* the part of EVICTED that is on disk */
+    /* Events since they were last read; reading clears them. They have one reader, the tracker. */
+    ENGINE_BITS_SWAPPED_IN, /* restored because the guest touched it */
+    ENGINE_BITS_UNASKED,    /* made resident and mapped without the guest touching it */
+} EngineBits;
+
+typedef struct {
+    uint64_t ram_bytes;
+    uint64_t resident_bytes;
+    uint64_t compressed_bytes; /* guest memory in the pool, same-filled pages included */
+    uint64_t same_filled_bytes;
+    uint64_t pool_bytes; /* the RAM that the pool takes */
+    uint64_t disk_bytes; /* guest memory on disk */
+    uint64_t metadata_bytes;
+    uint64_t swap_ins_pool;
+    uint64_t swap_ins_disk;
+    uint64_t evictions_pool;
+    uint64_t evictions_disk;
+    uint64_t prefetched;       /* frames */
+    uint64_t throttled_faults; /* faults that had to wait for room */
+    bool scanning;             /* something reads all of RAM: samples mean nothing now */
+} EngineStats;
+
+typedef enum {
+    FAULT_SOURCE_POOL,
+    FAULT_SOURCE_DISK,
+    FAULT_SOURCE_FIRST_TOUCH,
+    FAULT_SOURCE_COUNT,
+} FaultSource;
+
+/* Any thread may call these. Those marked "blocks" stay off the main loop. */
+typedef struct {
+    const char *name;
+    void (*stats)(Engine *engine, EngineStats *stats);
+    void (*fault_latency)(Engine *engine, FaultSource source, HistogramSnapshot *snapshot);
+    /* Returns a reference, to be dropped with engine_layout_unref(). */
+    EngineLayout *(*layout)(Engine *engine);
+    /* Fills one bit per frame. The range is whole words, within the layout's frame_count. */
+    void (*read_bits)(Engine *engine, EngineBits which, FrameRange range, uint64_t *bits);
+    /*
+     * Has the VM's process drop its page-table entries for these ranges, each within one block.
+     * NULL where the engine cannot. Blocks briefly: -ETIMEDOUT if the VM is slow to answer, and
+     * -EBUSY at once for as long as that answer is outstanding.
+     */
+    int (*drop_mappings)(Engine *engine, const FrameRange *ranges, size_t count);
+    /*
+     * Evicts those of the frames (ascending) that can go now, and returns how many went, or
+     * -errno if none did because of a failure. Blocks. One call at a time.
+     */
+    int (*evict)(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target);
+    /* Moves about this much of the pool to disk; returns the RAM freed or -errno. Blocks. */
+    int64_t (*write_back)(Engine *engine, uint64_t pool_bytes);
+    /* Background work on evicted pages; returns whether more is due. Blocks. May be NULL. */
+    bool (*maintain)(Engine *engine);
+    /* Restores what is evicted in the range and returns how many are left, or -errno. Blocks. */
+    int (*restore)(Engine *engine, FrameRange range);
+} EngineOps;
+
+/* The first member of every engine's own struct. */
+struct Engine {
+    const EngineOps *ops;
+    pid_t pid; /* the VM's process */
+};
+
+EngineLayout *engine_layout_new(uint64_t generation, FrameCount frame_count);
+EngineLayout *engine_layout_ref(EngineLayout *layout);
+void engine_layout_unref(EngineLayout *layout);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(EngineLayout, engine_layout_unref)

@@ -1,0 +1,8 @@
+subdir('util')
+subdir('policy')
+subdir('store')
+subdir('sample')
+subdir('engine')
+subdir('notify')
+subdir('virt')
+subdir('control')
