@@ -1,0 +1,81 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Decides which VMs give up how much. It keeps no state: call it again with fresh figures after
+ * carrying out any part of its orders.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+#include "policy/census.h"
+#include "util/frame.h"
+#include "util/option.h"
+
+typedef struct {
+    double headroom;              /* of the budget, always kept free */
+    uint64_t headroom_horizon_ns; /* room for this much of the recent growth is kept too */
+    double thrashing_rate;        /* of the resident bytes, swapped in per second */
+    double idle_swap_in_limit;    /* of the working set, swapped in per minute */
+} ArbiterOptions;
+
+extern const OptionSpec arbiter_option_table[];
+
+typedef struct {
+    uint64_t budget_bytes;     /* caps resident plus pool, over all VMs */
+    uint64_t pool_limit_bytes; /* caps the pools together */
+} ArbiterHost;
+
+typedef struct {
+    VmClass class; /* VM_CLASS_OFF counts against the budget, and is left alone */
+    unsigned shares;
+    uint64_t min_bytes;
+    uint64_t max_bytes; /* 0 for none */
+    uint64_t resident_bytes;
+    uint64_t pool_bytes;
+    uint64_t compressed_bytes;
+    bool disk_usable; /* a tier can take pages of this VM now */
+    bool stalled;     /* its last orders freed nothing, so the others have to stand in for it */
+    Census census;
+} ArbiterVm;
+
+typedef enum {
+    DESTINATION_POOL, /* what the pool turns down stays resident */
+    DESTINATION_POOL_OR_DISK,
+    DESTINATION_DISK,
+} Destination;
+
+typedef struct {
+    uint64_t evict_bytes; /* of guest memory, coldest first */
+    Warmth warmth;
+    Destination destination;
+    uint64_t write_back_bytes; /* of the pool's RAM */
+    Demand demand;             /* for this VM's tracker */
+    bool thrashing;
+    bool max_unmet; /* it is over its max, and these orders cannot mend that */
+} ArbiterOrder;
+
+typedef enum {
+    SHORTFALL_NONE,
+    SHORTFALL_MINIMUMS,  /* what is left is protected by min */
+    SHORTFALL_UNMANAGED, /* what is left belongs to VMs that are left alone */
+    SHORTFALL_NO_DISK,   /* the pool is full or not enough, and no tier takes pages */
+    SHORTFALL_STALLED,   /* what is left cannot be moved at present */
+} Shortfall;
+
+typedef struct {
+    uint64_t used_bytes;
+    uint64_t headroom_bytes;
+    Demand demand;
+    bool has_orders;
+    Shortfall shortfall;      /* why the budget itself (not the headroom) cannot be met */
+    uint64_t shortfall_bytes; /* by how much, once all orders are carried out */
+} ArbiterVerdict;
+
+/* Fills orders[i] for vms[i]. */
+ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *host,
+                              const ArbiterVm *vms, size_t count, ArbiterOrder *orders);
+
+/* The cause and the mend, to follow "the budget cannot be met: ". */
+const char *shortfall_text(Shortfall shortfall);

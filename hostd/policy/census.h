@@ -1,0 +1,33 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* What is known about the use of one VM's memory: the input of the arbiter. */
+#pragma once
+
+#include <stdint.h>
+
+/* The warmest frames that may be taken. Each value includes those before it. */
+typedef enum {
+    WARMTH_IDLE, /* untouched for long enough to be saved without pressure */
+    WARMTH_COLD, /* not expected to be used again soon */
+    WARMTH_ANY,
+} Warmth;
+
+/* How badly samples are needed. */
+typedef enum {
+    DEMAND_PLENTIFUL,
+    DEMAND_NEAR, /* the host is near its budget, or the VM near its max */
+    DEMAND_SHORT,
+} Demand;
+
+/*
+ * Cold, unjudged and warm add up to the resident bytes. Frames that an eviction has lately failed
+ * to move count as warm.
+ */
+typedef struct {
+    uint64_t cold_bytes;
+    uint64_t unjudged_bytes; /* not sampled yet */
+    uint64_t warm_bytes;
+    uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
+    double swap_in_bytes_per_second; /* over the last few seconds */
+    double swap_in_bytes_per_minute; /* over the last minute */
+    double growth_bytes_per_second;  /* all that became resident, over the last second */
+} Census;

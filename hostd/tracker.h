@@ -1,0 +1,95 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Learns how one VM uses its frames and names the coldest, by joining its engine, a sampler and a
+ * frame policy. Any thread may call these, with one tracker_step() at a time.
+ */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+
+#include "engine/engine.h"
+#include "policy/census.h"
+#include "policy/options.h"
+#include "util/option.h"
+
+typedef struct Tracker Tracker;
+
+typedef enum {
+    SAMPLER_CHOICE_AUTO,
+    SAMPLER_CHOICE_EPT,
+    SAMPLER_CHOICE_REFAULT,
+} SamplerChoice;
+
+typedef struct {
+    PolicyOptions policy;
+    SamplerChoice sampler;
+    double cpu_budget;  /* of one core, for the daemon's sampling of one VM */
+    double lc_slowdown; /* of the guest's time, lost to sampling */
+    double be_slowdown;
+} TrackerOptions;
+
+extern const OptionSpec tracker_option_table[];
+
+typedef struct {
+    Census census;
+    const char *sampler; /* static text: "ept", "refault" or "none" */
+    const char *policy;  /* static text */
+    uint64_t metadata_bytes;
+    uint64_t cpu_ns; /* spent in tracker_step() */
+    uint64_t sampled_frames;
+} TrackerCensus;
+
+#define TRACKER_HEAT_UNKNOWN 0xff
+#define TRACKER_HEAT_MAX     15
+
+typedef struct {
+    uint8_t heat;     /* 0 (coldest) to TRACKER_HEAT_MAX, or unknown if absent or not sampled */
+    uint8_t swap_ins; /* 0 to 15, decaying */
+} TrackerFrame;
+
+typedef struct {
+    bool running;
+    uint64_t passes;
+    uint64_t swap_ins;
+    uint64_t written_bytes;
+} TrackerTraceStats;
+
+/* Copies the options. The engine must outlive the tracker. */
+Tracker *tracker_new(Engine *engine, VmClass class, const TrackerOptions *options, GError **error);
+void tracker_free(Tracker *tracker);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Tracker, tracker_free)
+
+void tracker_set_class(Tracker *tracker, VmClass class);
+
+/*
+ * Does a few milliseconds of sampling, and returns when to call again, on the clock of now_ns: at
+ * most a second later. An earlier call, as when the demand rises, is harmless. Blocks.
+ */
+uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand);
+
+/* Never blocks. The rates stay fresh however rarely tracker_step() runs. */
+void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census);
+
+/*
+ * Fills frames, in ascending order, with up to max (at most ENGINE_BATCH_FRAMES) of the coldest
+ * resident frames. Fewer than max does not mean that there are no more; 0 does. Follow each pick
+ * with tracker_evicted().
+ */
+size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max);
+
+/*
+ * Reports the frames of a pick, whether they went or not. Those still resident are held back for
+ * some seconds. WARMTH_ANY offers them again once there is nothing else, so a caller that evicts
+ * everything stops when it has been offered as many frames as are resident and none went.
+ */
+void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count);
+
+/* Fills frames[0] to frames[range.count - 1]. Any range will do. */
+void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frames);
+
+/* Records into a regular file, through a duplicate of fd. One trace at a time. */
+bool tracker_trace_start(Tracker *tracker, int fd, GError **error);
+void tracker_trace_stats(Tracker *tracker, TrackerTraceStats *stats);
+/* Fails if no trace was started or a write failed. Blocks. */
+bool tracker_trace_stop(Tracker *tracker, TrackerTraceStats *stats, GError **error);
