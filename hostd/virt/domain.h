@@ -1,0 +1,69 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* What vmtier reads from libvirt's domain XML, and the edit that readies it for the pager. */
+#pragma once
+
+#include <glib.h>
+#include <stdbool.h>
+#include <sys/types.h>
+
+#include "virt/tag.h"
+
+#define DOMAIN_MAX_XML_BYTES (10 * MIB)
+#define DOMAIN_AGENT_CHANNEL "org.vmtier.agent.0"
+
+typedef enum {
+    BLOCKER_PRIVATE_MEMORY,
+    BLOCKER_HUGEPAGES,
+    BLOCKER_LOCKED,
+    BLOCKER_VHOST_USER,
+    BLOCKER_PASSTHROUGH,
+    BLOCKER_NESTED,
+    BLOCKER_ENCRYPTED,
+    BLOCKER_COUNT,
+} Blocker;
+
+/* Bit n stands for Blocker n. */
+typedef unsigned BlockerSet;
+
+typedef enum {
+    VIRT_DOMAIN_INACTIVE, /* shut off, or read from a file */
+    VIRT_DOMAIN_RUNNING,
+    VIRT_DOMAIN_PAUSED,
+    VIRT_DOMAIN_INCOMING, /* starting, or still receiving its RAM: do not attach yet */
+} VirtDomainState;
+
+/* Reference-counted, and never changed once it has been handed out. */
+typedef struct {
+    char *uuid; /* NULL if a file has none */
+    char *name;
+    pid_t pid; /* QEMU's, or 0 if it cannot be found */
+    VirtDomainState state;
+    uint64_t ram_bytes;
+    bool tagged;     /* it has a tag, good or bad */
+    char *tag_error; /* what is wrong with the tag, or NULL */
+    VmTag tag;       /* class off unless it has a good tag */
+    BlockerSet blockers;
+    char *agent_path; /* the host's end of the agent channel, or NULL */
+    char *flavor;     /* OpenStack Nova's, or NULL */
+    char *partition;  /* the resource partition, or NULL */
+} VirtDomain;
+
+VirtDomain *virt_domain_ref(const VirtDomain *domain);
+void virt_domain_unref(VirtDomain *domain);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(VirtDomain, virt_domain_unref)
+
+/* A bad tag is no failure: see tag_error. Messages start with "SOURCE:LINE: ". */
+VirtDomain *virt_domain_parse(GBytes *xml, const char *source, GError **error);
+
+/*
+ * Returns the XML with shared memfd backing, the agent channel and free page reporting, and all
+ * else as it was.
+ */
+char *virt_domain_prepare(GBytes *xml, const char *source, GError **error);
+
+/* "private-memory", "hugepages" and so on. */
+const char *blocker_name(Blocker blocker);
+/* What it means, and how to be rid of it. */
+const char *blocker_advice(Blocker blocker);
+/* One line for a set that is not empty, to show why a VM is not managed. */
+char *blockers_describe(BlockerSet blockers);
