@@ -1,0 +1,25 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "store/options.h"
+
+static const char *const replacements[] = {"lottery", "oldest", NULL};
+
+#define FIELD(name) offsetof(StoreOptions, name)
+
+const OptionSpec store_option_specs[] = {
+    {"pool", "admission", OPTION_BOOL, FIELD(admission), "true", 0, 0, NULL},
+    {"pool", "estimate", OPTION_BOOL, FIELD(estimate), "true", 0, 0, NULL},
+    {"pool", "max-ratio", OPTION_FRACTION, FIELD(max_ratio), "90%", 0.1, 1, NULL},
+    {"pool", "replacement", OPTION_CHOICE, FIELD(replacement), "lottery", 0, 0, replacements},
+    {"pool", "deduplicate", OPTION_BOOL, FIELD(deduplicate), "true", 0, 0, NULL},
+    {"pool", "compact", OPTION_BOOL, FIELD(compact), "true", 0, 0, NULL},
+    {"pool", "recompress", OPTION_BOOL, FIELD(recompress), "true", 0, 0, NULL},
+    {"pool", "recompress-after", OPTION_DURATION, FIELD(recompress_after_ns), "60s", 0, 0, NULL},
+    {"pool", "zstd-level", OPTION_UINT, FIELD(zstd_level), "3", 1, 19, NULL},
+    {"pool", "dictionary", OPTION_BOOL, FIELD(dictionary), "true", 0, 0, NULL},
+    {"tiers", "keep-copies", OPTION_BOOL, FIELD(keep_copies), "true", 0, 0, NULL},
+    {"tiers", "demote", OPTION_BOOL, FIELD(demote), "true", 0, 0, NULL},
+    {"tiers", "promote", OPTION_BOOL, FIELD(promote), "true", 0, 0, NULL},
+    {"tiers", "cool-after", OPTION_DURATION, FIELD(cool_after_ns), "5s", 0, 0, NULL},
+    {"tiers", "keep-free", OPTION_SIZE, FIELD(keep_free_bytes), "256MiB", 0, 0, NULL},
+    {0},
+};

@@ -1,0 +1,32 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The settings of the pool and the tiers. docs/store.md describes each. */
+#pragma once
+
+#include "util/option.h"
+
+typedef enum {
+    REPLACEMENT_LOTTERY,
+    REPLACEMENT_OLDEST,
+} Replacement;
+
+typedef struct {
+    /* [pool] */
+    bool admission;
+    bool estimate;
+    double max_ratio;
+    Replacement replacement;
+    bool deduplicate;
+    bool compact;
+    bool recompress;
+    uint64_t recompress_after_ns;
+    unsigned zstd_level;
+    bool dictionary;
+    /* [tiers] */
+    bool keep_copies;
+    bool demote;
+    bool promote;
+    uint64_t cool_after_ns;
+    uint64_t keep_free_bytes;
+} StoreOptions;
+
+extern const OptionSpec store_option_specs[];
