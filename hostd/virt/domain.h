@@ -8,7 +8,7 @@
 
 #include "virt/tag.h"
 
-#define DOMAIN_MAX_XML_BYTES (10 * MIB)
+#define DOMAIN_MAX_XML_BYTES (4 * MIB) /* libvirt sends none larger */
 #define DOMAIN_AGENT_CHANNEL "org.vmtier.agent.0"
 
 typedef enum {
@@ -43,6 +43,7 @@ typedef struct {
     char *tag_error; /* what is wrong with the tag, or NULL */
     VmTag tag;       /* class off unless it has a good tag */
     BlockerSet blockers;
+    bool may_nest;    /* it gets the host's CPU: blocked as nested if the host allows nesting */
     char *agent_path; /* the host's end of the agent channel, or NULL */
     char *flavor;     /* OpenStack Nova's, or NULL */
     char *partition;  /* the resource partition, or NULL */

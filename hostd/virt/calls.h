@@ -1,0 +1,24 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The libvirt calls. All of them block, so none runs on the main loop. Private to this folder. */
+#pragma once
+
+#include <libvirt/libvirt.h>
+#include <libvirt/virterror.h>
+
+#include "virt/virt.h"
+
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(virConnect, virConnectClose)
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(virDomain, virDomainFree)
+
+/* Sets *error from this thread's last libvirt error, and returns false. */
+bool fail_libvirt(GError **error, const char *doing);
+
+virConnect *call_connect(const char *uri, GError **error);
+/* Tries the text as a name unless is_uuid, then as a UUID. */
+virDomain *call_find(virConnect *connection, const char *text, bool is_uuid, GError **error);
+VirtDomain *call_describe(virDomain *handle, const char *uri, GError **error);
+bool call_set_tag(virDomain *handle, const VmTagText *text, bool prepare, GError **error);
+
+/* qmp.c */
+bool call_hot_add(virDomain *handle, int listen_fd, GError **error);
+bool call_hot_remove(virDomain *handle, GError **error);
