@@ -19,6 +19,18 @@ typedef struct {
     double price;        /* per GiB, in any currency; 0 if not given */
 } ConfigTier;
 
+/* A [rule NAME] section, as text. What was not given is NULL. */
+typedef struct {
+    char *origin; /* "FILE:LINE" */
+    char *domain;
+    char *flavor;
+    char *partition;
+    char *vm_class;
+    char *min;
+    char *max;
+    char *shares;
+} ConfigRule;
+
 /* What a VM that attaches by vm.sock may ask for. */
 typedef struct {
     char *group; /* who may connect besides root and the daemon's user, or NULL */
@@ -34,7 +46,9 @@ typedef struct {
     char *connect;         /* libvirt's URI; NULL for none */
     char *runtime_dir;     /* absolute */
     GPtrArray *tiers;      /* ConfigTier; may be empty */
+    GPtrArray *rules;      /* ConfigRule, in the file's order */
     ConfigSocket socket;
+    char *metrics_listen; /* "ADDRESS:PORT", or NULL for no metrics */
 } Config;
 
 /* Another folder's settings, and the struct that they go into. */
@@ -42,6 +56,9 @@ typedef struct {
     const OptionSpec *table;
     void *options;
 } ConfigExtension;
+
+/* The sections of this folder, for tests of the manual. */
+extern const OptionSpec config_option_table[];
 
 /*
  * Reads the file, which may be missing only if it is the default one, and applies the flags. It
@@ -55,3 +72,6 @@ Config *config_load_leniently(const Flags *flags, const ConfigExtension *extensi
                               size_t extension_count);
 void config_free(Config *config);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Config, config_free)
+
+/* Reads a budget: a size above 0, a percentage of the host's RAM, or "auto", which gives 0. */
+bool config_parse_budget(const char *text, uint64_t *budget_bytes, GError **error);

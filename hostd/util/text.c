@@ -212,7 +212,7 @@ static char *with_unix_line_ends(const char *data, size_t size)
     return g_string_free(text, FALSE);
 }
 
-char *text_decode(GBytes *bytes, bool *was_unicode, GError **error)
+char *text_decode(GBytes *bytes, GError **error)
 {
     size_t size;
     const char *data = g_bytes_get_data(bytes, &size);
@@ -233,7 +233,5 @@ char *text_decode(GBytes *bytes, bool *was_unicode, GError **error)
     }
 
     bool has_mark = size >= 3 && !memcmp(data, "\xef\xbb\xbf", 3);
-    if (was_unicode)
-        *was_unicode = encoding || has_mark;
     return has_mark ? with_unix_line_ends(data + 3, size - 3) : with_unix_line_ends(data, size);
 }

@@ -27,6 +27,6 @@ const char *text_nearest(const char *text, const char *const *words);
 GBytes *text_read_file(const char *path, size_t limit_bytes, GError **error);
 /*
  * Converts UTF-16 or UTF-32 to UTF-8, drops a byte-order mark and turns CR and CRLF into LF. Other
- * bytes pass unchecked. *was_unicode, if wanted, says whether the bytes marked their encoding.
+ * bytes pass unchecked.
  */
-char *text_decode(GBytes *bytes, bool *was_unicode, GError **error);
+char *text_decode(GBytes *bytes, GError **error);
