@@ -16,6 +16,9 @@
 
 typedef struct Notifier Notifier;
 
+/* notifier_expect() takes this many frames, and leaves any more to notifier_poke(). */
+#define NOTIFIER_MAX_EXPECTED 512U
+
 /* Where the guest sees some frames. */
 typedef struct {
     FrameRange frames;
