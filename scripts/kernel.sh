@@ -1,0 +1,89 @@
+#!/bin/bash
+# SPDX-License-Identifier: GPL-2.0-or-later
+#
+# Usage: kernel.sh 6.1|6.12|lab
+#
+# Prints a cached directory that holds a kernel: `vmlinuz`, `release` and, for Debian's stock 6.1
+# and 6.12, `lib/modules/RELEASE`. Stock kernels are unpacked, never installed. "lab" is built from
+# Debian's 6.12 source with tests/lab/kernel.config.
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+
+readonly config=$root/tests/lab/kernel.config
+readonly source_package=linux-source-6.12
+
+# Prints the package that holds the newest kernel of the meta package $1.
+image_package() {
+    apt-cache depends "$1" 2>/dev/null | awk '$1 == "Depends:" && $2 ~ /^linux-image-/ { print $2 }'
+}
+
+# download PACKAGE DIR: unpacks a package into DIR.
+download() {
+    say "downloading $1"
+    (cd "$2" && logged "$2/log" apt-get -o Acquire::Retries=3 download "$1")
+    dpkg-deb -x "$2"/*.deb "$2"
+    rm "$2"/*.deb "$2/log"
+}
+
+unpack_stock() {
+    local package=$1 dir=$2 release=${1#linux-image-}
+
+    download "$package" "$dir"
+    [[ -d $dir/lib ]] || mv "$dir/usr/lib" "$dir/lib"
+    mv "$dir/boot/vmlinuz-$release" "$dir/vmlinuz"
+    mv "$dir/boot/config-$release" "$dir/config"
+    rm -rf "${dir:?}/boot" "${dir:?}/usr"
+    depmod --basedir "$dir" "$release"
+    echo "$release" >"$dir/release"
+}
+
+# Turns make's lines into a note every 200 files.
+show_progress() {
+    local line count=0
+
+    while IFS= read -r line; do
+        if [[ $line == '  CC '* ]] && ((++count % 200 == 0)); then
+            say "lab kernel: compiled $count of about 1400 files"
+        fi
+    done
+}
+
+build_lab() {
+    local dir=$1 tree=$1/$source_package dropped
+
+    download "$source_package" "$dir"
+    say "building the lab kernel; this takes about 15 minutes of CPU time, once"
+    tar -C "$dir" -xf "$dir/usr/src/$source_package.tar.xz"
+    logged "$dir/log" make -C "$tree" KCONFIG_ALLCONFIG="$config" allnoconfig
+    dropped=$(grep '^CONFIG_' "$config" | grep -vxFf "$tree/.config" || true)
+    [[ -z $dropped ]] || die "$config: these settings lack a dependency: ${dropped//$'\n'/ }"
+    make -C "$tree" -j "$(nproc)" bzImage 2>&1 | tee "$dir/log" | show_progress || {
+        tail -n 40 "$dir/log" >&2
+        die "the lab kernel failed to build; the output is in $dir/log"
+    }
+    cp "$tree/arch/x86/boot/bzImage" "$dir/vmlinuz"
+    cp "$tree/.config" "$dir/config"
+    cp "$tree/include/config/kernel.release" "$dir/release"
+    rm -rf "$tree" "${dir:?}/usr" "$dir/log"
+}
+
+stock() {
+    local package
+
+    package=$(image_package "$1") || true
+    [[ -n $package ]] || die "apt does not know $1; run apt-get update on Debian 12"
+    cached "$package" unpack_stock "$package"
+}
+
+case ${1-} in
+6.1) stock linux-image-amd64 ;;
+6.12) stock linux-image-6.12-amd64 ;;
+lab)
+    key=$({
+        apt-cache show --no-all-versions "$source_package" | grep '^Version:'
+        grep '^CONFIG_' "$config"
+    } | digest) || die "apt does not know $source_package; run apt-get update on Debian 12"
+    cached "lab-kernel-$key" build_lab
+    ;;
+*) die "usage: $0 6.1|6.12|lab" ;;
+esac
