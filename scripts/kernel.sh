@@ -25,13 +25,25 @@ download() {
     rm "$2"/*.deb "$2/log"
 }
 
+# Prints the ELF file in a bzImage. The offsets are those of the x86 boot protocol.
+decompress() {
+    local sectors offset size tool=xz
+
+    sectors=$(od -An -j 0x1f1 -N 1 -t u1 "$1")
+    read -r offset size < <(od -An -j 0x248 -N 8 -t u4 "$1")
+    grep -qx CONFIG_KERNEL_XZ=y "$2" || tool=zstd
+    dd if="$1" bs=1M iflag=skip_bytes,count_bytes skip=$(((sectors + 1) * 512 + offset)) \
+        count=$((size - 4)) status=none | "$tool" --decompress
+}
+
 unpack_stock() {
     local package=$1 dir=$2 release=${1#linux-image-}
 
     download "$package" "$dir"
     [[ -d $dir/lib ]] || mv "$dir/usr/lib" "$dir/lib"
-    mv "$dir/boot/vmlinuz-$release" "$dir/vmlinuz"
     mv "$dir/boot/config-$release" "$dir/config"
+    # QEMU boots it through its PVH entry, which saves seconds of emulated decompression.
+    decompress "$dir/boot/vmlinuz-$release" "$dir/config" >"$dir/vmlinuz"
     rm -rf "${dir:?}/boot" "${dir:?}/usr"
     depmod --basedir "$dir" "$release"
     echo "$release" >"$dir/release"
@@ -72,7 +84,7 @@ stock() {
 
     package=$(image_package "$1") || true
     [[ -n $package ]] || die "apt does not know $1; run apt-get update on Debian 12"
-    cached "$package" unpack_stock "$package"
+    cached "kernel-${package#linux-image-}" unpack_stock "$package"
 }
 
 case ${1-} in

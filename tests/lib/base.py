@@ -67,7 +67,7 @@ def spawn(command: Arguments, log: Path, **options: Any) -> "subprocess.Popen[by
     """Starts a command that appends to log, and that a Ctrl-C meant for us does not reach."""
     with log.open("ab") as output:
         return subprocess.Popen([str(word) for word in command], stdin=subprocess.DEVNULL,
-                                stdout=output, stderr=output, start_new_session=True, **options)
+                                stdout=output, stderr=output, process_group=0, **options)
 
 
 def read_log(path: Path) -> str:

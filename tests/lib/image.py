@@ -19,7 +19,7 @@ BASE_MODULES = ("virtio_pci", "virtio_console", "virtio_blk")
 # Boots fast under emulation, and does not take a long host fault for a hardware failure.
 COMMAND_LINE = ("console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check "
                 "tsc=reliable nowatchdog rcupdate.rcu_cpu_stall_suppress=1 "
-                "memhp_default_state=online")
+                "initcall_blacklist=jent_mod_init memhp_default_state=online")
 
 
 @dataclass(frozen=True)
