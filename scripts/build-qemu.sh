@@ -151,7 +151,7 @@ compile() {
     say "compiling"
     NINJA_STATUS='[%f/%t] ' ninja -C "$tree/build" -j "$(nproc)" "$program" 2>&1 |
         tee "$tree/log" | show_progress || {
-        grep -A 40 -m 1 -E '^FAILED|ERROR' "$tree/log" >&2 || true
+        grep -A 40 -m 1 -E '^FAILED|ERROR' "$tree/log" | cut -c 1-200 >&2 || true
         die "the build failed; its output is in $tree/log"
     }
 }
