@@ -18,6 +18,7 @@ typedef enum {
     EVICT_TO_POOL,         /* the pool may turn pages down; they stay resident */
     EVICT_TO_POOL_OR_DISK, /* what the pool turns down goes to disk */
     EVICT_TO_DISK,
+    EVICT_TO_POOL_ALWAYS, /* however full it is, and however badly a page compresses */
 } EvictTarget;
 
 /* One block of guest RAM, and where the VM's process maps it. */
@@ -74,6 +75,14 @@ typedef enum {
     FAULT_SOURCE_COUNT,
 } FaultSource;
 
+/* What the budget loop allows a VM until it next looks. */
+typedef struct {
+    VmClass vm_class;
+    int64_t frames;   /* growth by more than this calls for the loop's attention */
+    bool binding;     /* and has to wait for the next grant, if the engine can make it */
+    double pool_fill; /* of all pools together, against their limit */
+} EngineGrant;
+
 /* Any thread may call these. Those marked "blocks" stay off the main loop. */
 typedef struct {
     const char *name;
@@ -98,8 +107,12 @@ typedef struct {
     int64_t (*write_back)(Engine *engine, uint64_t pool_bytes);
     /* Background work on evicted pages; returns whether more is due. Blocks. May be NULL. */
     bool (*maintain)(Engine *engine);
-    /* Restores what is evicted in the range and returns how many are left, or -errno. Blocks. */
+    /* Restores all it can in the range; returns 0, or -errno if something stays out. Blocks. */
     int (*restore)(Engine *engine, FrameRange range);
+    /* Replaces the last grant. */
+    void (*grant)(Engine *engine, const EngineGrant *grant);
+    /* What the operator must look at now, to be freed; or NULL. */
+    char *(*alarm)(Engine *engine);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

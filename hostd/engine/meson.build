@@ -1,0 +1,12 @@
+# Apart, for programs that have a tracker and no engine.
+layout_dep = declare_dependency(
+  link_with: static_library('layout', 'layout.c', dependencies: [util_dep]),
+  dependencies: [util_dep])
+
+engine_dep = declare_dependency(
+  link_with: static_library('engine',
+    'pager/block.c', 'pager/blocks.c', 'pager/evict.c', 'pager/fault.c', 'pager/fault_thread.c',
+    'pager/link.c', 'pager/message.c', 'pager/pager.c', 'pager/placement.c', 'pager/prefetch.c',
+    'pager/restore.c', 'pager/session.c', 'pager/shared.c', 'pager/steering.c', 'pager/uffd.c',
+    dependencies: [layout_dep, store_dep, gio, liburing]),
+  dependencies: [layout_dep, store_dep, gio, liburing])

@@ -44,3 +44,8 @@ static inline uint64_t frames_to_bytes(uint64_t frames)
 {
     return frames * frame_size_bytes();
 }
+
+static inline uint64_t frames_align(uint64_t frames)
+{
+    return (frames + FRAME_ALIGNMENT - 1) / FRAME_ALIGNMENT * FRAME_ALIGNMENT;
+}

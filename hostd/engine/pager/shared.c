@@ -1,0 +1,90 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "engine/pager/internal.h"
+
+#include <fcntl.h>
+#include <stdlib.h>
+
+#include "util/fd.h"
+#include "util/lock.h"
+
+#define FIELD(name) offsetof(PagerOptions, name)
+
+const OptionSpec pager_option_table[] = {
+    {"prefetch", "enabled", OPTION_BOOL, FIELD(prefetch.enabled), "true", 0, 0, NULL},
+    {"prefetch", "step", OPTION_UINT, FIELD(prefetch.step), "8", 1, PREFETCH_MAX_WINDOW, NULL},
+    {"prefetch", "max-window", OPTION_UINT, FIELD(prefetch.max_window), "32", 1,
+     PREFETCH_MAX_WINDOW, NULL},
+    {"prefetch", "shrink", OPTION_BOOL, FIELD(prefetch.shrink), "true", 0, 0, NULL},
+    /* Zeroing 128 pages stalls the vCPU for less than one huge-page fault does. */
+    {"pager", "fill-ahead", OPTION_UINT, FIELD(fill_ahead), "128", 1, FRAME_ALIGNMENT, NULL},
+    {0},
+};
+
+G_STATIC_ASSERT(PREFETCH_MAX_WINDOW == STORE_WINDOW_FRAMES);
+G_STATIC_ASSERT(ENGINE_BATCH_FRAMES <= STORE_BATCH_FRAMES);
+
+PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *store_options,
+                              Tiers *tiers, int attention, GError **error)
+{
+    Steering *steering = steering_new(error);
+
+    if (!steering)
+        return NULL;
+
+    PagerShared *shared = g_new0(PagerShared, 1);
+
+    shared->options = *options;
+    shared->store_options = *store_options;
+    shared->tiers = tiers;
+    shared->steering = steering;
+    shared->attention = attention;
+    shared->device = open("/dev/userfaultfd", O_RDWR | O_CLOEXEC);
+    shared->spare_scratch = g_ptr_array_new();
+    lock_init(&shared->lock);
+    return shared;
+}
+
+void pager_shared_free(PagerShared *shared)
+{
+    steering_free(shared->steering);
+    for (unsigned i = 0; i < shared->spare_scratch->len; i++) {
+        Scratch *scratch = shared->spare_scratch->pdata[i];
+
+        store_context_free(scratch->context);
+        free(scratch->pages);
+        g_free(scratch);
+    }
+    g_ptr_array_unref(shared->spare_scratch);
+    fd_clear(&shared->device);
+    pthread_mutex_destroy(&shared->lock);
+    g_free(shared);
+}
+
+static Scratch *take_spare(PagerShared *shared)
+{
+    LOCK_SCOPE(&shared->lock);
+    unsigned count = shared->spare_scratch->len;
+
+    return count > 0 ? g_ptr_array_steal_index(shared->spare_scratch, count - 1) : NULL;
+}
+
+Scratch *scratch_borrow(PagerShared *shared)
+{
+    Scratch *scratch = take_spare(shared);
+
+    if (scratch)
+        return scratch;
+    scratch = g_new0(Scratch, 1);
+    scratch->shared = shared;
+    scratch->context = store_context_new(STORE_CONTEXT_WORKER);
+    scratch->pages = aligned_alloc(frame_size_bytes(), frames_to_bytes(ENGINE_BATCH_FRAMES));
+    if (!scratch->pages)
+        g_error("out of memory");
+    return scratch;
+}
+
+void scratch_return(Scratch *scratch)
+{
+    LOCK_SCOPE(&scratch->shared->lock);
+    g_ptr_array_add(scratch->shared->spare_scratch, scratch);
+}
