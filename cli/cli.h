@@ -43,3 +43,22 @@ typedef struct {
 
 /* Asks the daemon and returns its result. */
 JsonObject *cli_call(const Cli *cli, const CliCall *call, GError **error);
+/* Calls with string arguments: name, value, ..., NULL. A NULL value is left out. */
+JsonObject *cli_ask(const Cli *cli, const char *command, GError **error,
+                    ...) G_GNUC_NULL_TERMINATED;
+/* A long call that shows its progress on standard error, after this word. */
+JsonObject *cli_call_with_progress(const Cli *cli, const char *command, JsonObject *arguments,
+                                   const char *doing, GError **error);
+
+#define CLI_JSON_OPTION(FLAG)                                                                      \
+    {                                                                                              \
+        "json", 0, 0, G_OPTION_ARG_NONE, &(FLAG), "Print JSON", NULL                               \
+    }
+
+int cli_budget(Cli *cli, int argc, char **argv);
+int cli_check(Cli *cli, int argc, char **argv);
+int cli_reclaim(Cli *cli, int argc, char **argv);
+int cli_release(Cli *cli, int argc, char **argv);
+int cli_set(Cli *cli, int argc, char **argv);
+int cli_status(Cli *cli, int argc, char **argv);
+int cli_tier(Cli *cli, int argc, char **argv);

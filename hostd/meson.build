@@ -6,3 +6,10 @@ subdir('engine')
 subdir('notify')
 subdir('virt')
 subdir('control')
+
+commands_dep = declare_dependency(
+  link_with: static_library('commands',
+    'commands.c', 'commands-map.c', 'commands-move.c', 'commands-status.c', 'commands-tag.c',
+    'commands-tier.c', 'commands-trace.c',
+    dependencies: [control_dep, virt_dep]),
+  dependencies: [control_dep, virt_dep])

@@ -10,6 +10,7 @@
 #include "util/size.h"
 
 #define CONFIG_MAX_BYTES (1 * MIB)
+#define CONFIG_MAX_PRICE 1e9
 #define CONFIG_NO_GROUP  ((gid_t)-1)
 
 /* A [tier NAME] section, or a --tier flag. */

@@ -210,6 +210,20 @@ JsonArray *member_array(JsonObject *object, const char *name)
     return node ? json_node_get_array(node) : NULL;
 }
 
+GPtrArray *member_objects(JsonObject *object, const char *name)
+{
+    JsonArray *array = member_array(object, name);
+    GPtrArray *objects = g_ptr_array_new();
+
+    for (unsigned i = 0; array && i < json_array_get_length(array); i++) {
+        JsonNode *node = json_array_get_element(array, i);
+
+        if (JSON_NODE_HOLDS_OBJECT(node))
+            g_ptr_array_add(objects, json_node_get_object(node));
+    }
+    return objects;
+}
+
 void member_set_string(JsonObject *object, const char *name, const char *value)
 {
     g_autofree char *valid = value ? g_utf8_make_valid(value, -1) : NULL;

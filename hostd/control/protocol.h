@@ -38,6 +38,8 @@ double member_double(JsonObject *object, const char *name);
 bool member_bool(JsonObject *object, const char *name);
 JsonObject *member_object(JsonObject *object, const char *name);
 JsonArray *member_array(JsonObject *object, const char *name);
+/* The objects in an array member, borrowed; none if there is no such array. */
+GPtrArray *member_objects(JsonObject *object, const char *name);
 
 /* NULL becomes null, and bytes that are not UTF-8 become U+FFFD. */
 void member_set_string(JsonObject *object, const char *name, const char *value);

@@ -28,7 +28,7 @@ const OptionSpec config_option_table[] = {
     {"metrics", "listen", OPTION_STRING, DAEMON(metrics_listen), "", 0, 0, NULL},
     {"tier", "path", OPTION_STRING, TIER(path), "", 0, 0, NULL},
     {"tier", "size", OPTION_SIZE, TIER(size_bytes), "0", 0, 0, NULL},
-    {"tier", "price", OPTION_DOUBLE, TIER(price), "0", 0, 1e9, NULL},
+    {"tier", "price", OPTION_DOUBLE, TIER(price), "0", 0, CONFIG_MAX_PRICE, NULL},
     {"rule", "domain", OPTION_STRING, RULE(domain), "", 0, 0, NULL},
     {"rule", "flavor", OPTION_STRING, RULE(flavor), "", 0, 0, NULL},
     {"rule", "partition", OPTION_STRING, RULE(partition), "", 0, 0, NULL},

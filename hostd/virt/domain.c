@@ -24,6 +24,7 @@ static void domain_clear(void *data)
     g_free(domain->name);
     g_free(domain->tag_error);
     g_free(domain->agent_path);
+    g_free(domain->rule);
     g_free(domain->flavor);
     g_free(domain->partition);
 }

@@ -42,6 +42,7 @@ typedef struct {
     bool tagged;     /* it has a tag, good or bad */
     char *tag_error; /* what is wrong with the tag, or NULL */
     VmTag tag;       /* class off unless it has a good tag */
+    char *rule;      /* where the rule that stands in for a tag was written, or NULL */
     BlockerSet blockers;
     bool may_nest;    /* it gets the host's CPU: blocked as nested if the host allows nesting */
     char *agent_path; /* the host's end of the agent channel, or NULL */

@@ -1,10 +1,11 @@
 # Tags and domain XML, which the CLI reads without libvirt.
 domain_dep = declare_dependency(
-  link_with: static_library('domain', 'blockers.c', 'domain.c', 'prepare.c', 'tag.c', 'xml.c',
-    dependencies: [util_dep, libxml]),
-  dependencies: [util_dep, libxml])
+  link_with: static_library('domain',
+    'blockers.c', 'domain.c', 'prepare.c', 'report.c', 'rule.c', 'tag.c', 'xml.c',
+    dependencies: [util_dep, json, libxml]),
+  dependencies: [util_dep, json, libxml])
 
 virt_dep = declare_dependency(
   link_with: static_library('watcher', 'calls.c', 'lanes.c', 'link.c', 'qmp.c', 'virt.c',
-    dependencies: [domain_dep, json, libvirt]),
-  dependencies: [domain_dep, json, libvirt])
+    dependencies: [domain_dep, libvirt]),
+  dependencies: [domain_dep, libvirt])

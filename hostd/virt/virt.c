@@ -8,6 +8,7 @@
 #include "util/text.h"
 #include "virt/lanes.h"
 #include "virt/link.h"
+#include "virt/rule.h"
 
 /* Reads do not wait for QEMU, so a few threads serve any number of domains. */
 #define READ_THREADS 8
@@ -17,6 +18,7 @@ struct Virt {
     VirtCallbacks callbacks;
     Link *link;
     char *problem;
+    GPtrArray *rules;
     Lanes *reads;
     Lanes *actions;        /* apart from the reads: a hung QEMU's stop is still seen */
     GHashTable *known;     /* uuid -> Known: the active domains, as last reported */
@@ -228,6 +230,8 @@ static void job_finish(void *data)
         lanes_push(job->virt->reads, job->uuid, read);
         return;
     }
+    if (job->domain)
+        virt_rules_apply(job->virt->rules, job->domain);
     if (job->kind == JOB_REFRESH)
         finish_refresh(job->virt, job);
     if (job->done)
@@ -268,6 +272,7 @@ Virt *virt_new(const char *uri, const VirtCallbacks *callbacks)
 
     virt->callbacks = *callbacks;
     virt->problem = g_strdup_printf("libvirt at %s has not answered yet", uri);
+    virt->rules = g_ptr_array_new();
     virt->reads = lanes_new(&ops, READ_THREADS);
     virt->actions = lanes_new(&ops, -1);
     virt->known = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, known_free);
@@ -284,8 +289,20 @@ void virt_free(Virt *virt)
     link_close(virt->link);
     g_hash_table_unref(virt->known);
     g_hash_table_unref(virt->unsettled);
+    g_ptr_array_unref(virt->rules);
     g_free(virt->problem);
     g_free(virt);
+}
+
+void virt_set_rules(Virt *virt, GPtrArray *rules)
+{
+    g_autoptr(GList) uuids = g_hash_table_get_keys(virt->known);
+
+    g_ptr_array_ref(rules);
+    g_ptr_array_unref(virt->rules);
+    virt->rules = rules;
+    for (const GList *uuid = uuids; uuid; uuid = uuid->next)
+        refresh(uuid->data, virt);
 }
 
 const char *virt_uri(const Virt *virt)

@@ -35,6 +35,9 @@ Virt *virt_new(const char *uri, const VirtCallbacks *callbacks);
 /* Returns at once. No callback runs afterwards, not even a request's. */
 void virt_free(Virt *virt);
 
+/* Keeps a reference to the array of VirtRule, and reports the domains that it changes. */
+void virt_set_rules(Virt *virt, GPtrArray *rules);
+
 const char *virt_uri(const Virt *virt);
 /* Why libvirt cannot be reached now, or NULL if it can. */
 const char *virt_problem(const Virt *virt);

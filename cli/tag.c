@@ -1,0 +1,151 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* vmtier set and vmtier check. */
+#include <stdlib.h>
+#include <string.h>
+
+#include "util/error.h"
+#include "util/text.h"
+#include "view.h"
+#include "virt/report.h"
+
+#define LABEL 8
+
+static void print_blocker(const char *name)
+{
+    for (Blocker blocker = 0; blocker < BLOCKER_COUNT; blocker++) {
+        if (!g_strcmp0(name, blocker_name(blocker))) {
+            view_field("Blocker", LABEL, "%s: %s", name, blocker_advice(blocker));
+            return;
+        }
+    }
+    view_field("Blocker", LABEL, "%s", name);
+}
+
+/* With prepared, the XML for the next boot has just been edited. */
+static void print_report(JsonObject *report, bool prepared)
+{
+    JsonArray *blockers = member_array(report, "pager_blockers");
+    JsonArray *notes = member_array(report, "notes");
+    unsigned blocker_count = blockers ? json_array_get_length(blockers) : 0;
+
+    view_field("Name", LABEL, "%s", view_word(report, "name"));
+    view_field("RAM", LABEL, "%s", view_size(report, "ram_bytes").text);
+    if (member_string(report, "class"))
+        view_field("Class", LABEL, "%s, min %s, max %s, shares %u", view_word(report, "class"),
+                   view_size(report, "min_bytes").text, view_size(report, "max_bytes").text,
+                   (unsigned)member_uint(report, "shares"));
+    else
+        view_field("Class", LABEL, "none: vmtier leaves it alone until 'vmtier set' tags it");
+
+    for (unsigned i = 0; i < blocker_count; i++) {
+        const char *name = json_array_get_string_element(blockers, i);
+
+        if (!prepared || g_strcmp0(name, blocker_name(BLOCKER_PRIVATE_MEMORY)) != 0)
+            print_blocker(name);
+    }
+    if (!blocker_count)
+        view_field("Pager", LABEL, "no blockers");
+    for (unsigned i = 0; notes && i < json_array_get_length(notes); i++)
+        view_field("Note", LABEL, "%s", json_array_get_string_element(notes, i));
+    if (prepared && member_bool(report, "running"))
+        view_field("Next", LABEL,
+                   "shut the VM down and start it to use the prepared XML; a reboot is not enough");
+}
+
+static JsonObject *check_file(const char *name, GError **error)
+{
+    const char *path = g_str_equal(name, "-") ? "/dev/stdin" : name;
+    g_autoptr(GBytes) xml = text_read_file(path, DOMAIN_MAX_XML_BYTES, error);
+    g_autoptr(VirtDomain) domain = xml ? virt_domain_parse(xml, path, error) : NULL;
+
+    if (domain && domain->tag_error)
+        fail(error, VMTIER_ERROR_INVALID, "%s", domain->tag_error);
+    return domain && !domain->tag_error ? virt_domain_report(domain) : NULL;
+}
+
+/* libvirt allows no slash in a domain's name. */
+static bool names_file(const char *text)
+{
+    g_autofree char *lower = g_ascii_strdown(text, -1);
+
+    return strchr(text, '/') || g_str_equal(text, "-") || g_str_has_suffix(lower, ".xml") ||
+           g_file_test(text, G_FILE_TEST_IS_REGULAR);
+}
+
+int cli_check(Cli *cli, int argc, char **argv)
+{
+    gboolean json = FALSE;
+    const GOptionEntry entries[] = {CLI_JSON_OPTION(json), {0}};
+    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 1, 1);
+    g_autoptr(GError) error = NULL;
+
+    if (!operands)
+        return EXIT_USAGE;
+
+    bool is_file = names_file(operands[0]);
+    g_autoptr(JsonObject) report = is_file ? check_file(operands[0], &error)
+                                           : cli_ask(cli, "check", &error, "vm", operands[0], NULL);
+    if (!report && is_file)
+        return cli_fail("%s", error->message);
+    if (!report)
+        return cli_fail("%s, which is no file here: %s", operands[0], error->message);
+    if (json)
+        return cli_print_json(report);
+    print_report(report, false);
+    return EXIT_SUCCESS;
+}
+
+static bool check_tag(const VmTagText *text, GError **error)
+{
+    const char *values[] = {text->min, text->max, text->shares};
+    VmTag tag;
+
+    if (!text->vm_class)
+        return fail(error, VMTIER_ERROR_INVALID, "--class is missing; give lc, be or off");
+    for (size_t i = 0; i < G_N_ELEMENTS(values); i++) {
+        if (values[i] && !*values[i])
+            return fail(error, VMTIER_ERROR_INVALID,
+                        "a value is empty; leave its option out to keep the present one");
+    }
+    return vm_tag_parse(text, &tag, error);
+}
+
+int cli_set(Cli *cli, int argc, char **argv)
+{
+    g_autofree char *vm_class = NULL, *min = NULL, *max = NULL, *shares = NULL;
+    gboolean prepare = FALSE, json = FALSE;
+    const GOptionEntry entries[] = {
+        {"class", 0, 0, G_OPTION_ARG_FILENAME, &vm_class, "lc, be or off (required)", "CLASS"},
+        {"min", 0, 0, G_OPTION_ARG_FILENAME, &min, "What is never taken away", "SIZE"},
+        {"max", 0, 0, G_OPTION_ARG_FILENAME, &max, "The cap on resident plus pool, or none",
+         "SIZE"},
+        {"shares", 0, 0, G_OPTION_ARG_FILENAME, &shares, "Its weight within its class", "N"},
+        {"prepare", 0, 0, G_OPTION_ARG_NONE, &prepare, "Ready the XML for the pager", NULL},
+        CLI_JSON_OPTION(json),
+        {0},
+    };
+    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 1, 1);
+    g_autoptr(GError) error = NULL;
+
+    if (!operands)
+        return EXIT_USAGE;
+    if (!check_tag(&(VmTagText){vm_class, min, max, shares}, &error))
+        return cli_usage(cli, "%s", error->message);
+
+    g_autoptr(JsonObject) arguments = json_object_new();
+    member_set_string(arguments, "vm", operands[0]);
+    member_set_string(arguments, "class", vm_class);
+    member_set_string(arguments, "min", min ? min : "");
+    member_set_string(arguments, "max", max ? max : "");
+    member_set_string(arguments, "shares", shares ? shares : "");
+    json_object_set_boolean_member(arguments, "prepare", prepare);
+
+    g_autoptr(JsonObject) report =
+        cli_call(cli, &(CliCall){.command = "set", .arguments = arguments}, &error);
+    if (!report)
+        return cli_fail("%s", error->message);
+    if (json)
+        return cli_print_json(report);
+    print_report(report, prepare);
+    return EXIT_SUCCESS;
+}
