@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A private vmtierd, and the CLI that talks to it."""
 
+import contextlib
 import json
 import os
 import signal
@@ -14,6 +15,15 @@ from .base import (BUILD, TIMEOUT, Arguments, read_log, require_alive, require_b
 CRASH_SIGNALS = (signal.SIGSEGV, signal.SIGBUS, signal.SIGABRT, signal.SIGILL, signal.SIGFPE)
 
 Json = dict[str, Any]
+
+
+def _allocated_bytes(directory: Path) -> int:
+    total = 0
+    for parent, _, names in os.walk(directory):
+        for name in names:
+            with contextlib.suppress(FileNotFoundError):
+                total += os.lstat(os.path.join(parent, name)).st_blocks * 512
+    return total
 
 
 class Daemon:
@@ -104,6 +114,14 @@ class Daemon:
         __tracebackhide__ = True
         return run([require_built(self.cli_binary), "--runtime-dir", self.runtime_dir, *words],
                    check, timeout)
+
+    def runtime_bytes(self) -> int:
+        """The RAM that its pools and indexes take, by the kernel's count."""
+        return _allocated_bytes(self.runtime_dir)
+
+    def tier_bytes(self) -> int:
+        """The disk space that the default tier takes, by the kernel's count."""
+        return _allocated_bytes(self.tier_dir)
 
     def status(self) -> Json:
         status: Json = json.loads(self.cli("status", "--json").stdout)

@@ -15,6 +15,7 @@ from .direct import Guest
 from .image import Boot, Image
 from .kvm import kvm_works
 from .libvirt import Libvirtd
+from .libvirt_system import SystemLibvirtd
 
 # Must be on a disk, short enough for socket paths, and open to the user who runs QEMU.
 SCRATCH = os.environ.get("VMTIER_SCRATCH", "/var/tmp")
@@ -134,8 +135,9 @@ class Harness:
             guest.wait_ready()
         return guest
 
-    def libvirtd(self) -> Libvirtd:
-        libvirtd = Libvirtd(self, self.new_directory("virt"))
+    def libvirtd(self, system: bool = False) -> Libvirtd:
+        """In session mode, of which there may be several; or in system mode, under ./run lab."""
+        libvirtd = (SystemLibvirtd if system else Libvirtd)(self, self.new_directory("virt"))
         self.on_close(libvirtd.close)
         libvirtd.start()
         return libvirtd

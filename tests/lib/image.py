@@ -34,10 +34,15 @@ class Kernel:
     def get(version: str = "6.12") -> "Kernel":
         """6.1 or 6.12 for Debian's stock kernels, or lab for ours. Fetches it if need be."""
         # The lab host has neither a network nor the time to ask apt.
-        known = os.environ.get("VMTIER_KERNEL_" + version.replace(".", "_"))
+        known = os.environ.get(Kernel.variable(version))
         directory = Path(known or subprocess.check_output(
             [str(ROOT / "scripts/kernel.sh"), version], text=True).strip())
         return Kernel(directory, (directory / "release").read_text().strip())
+
+    @staticmethod
+    def variable(version: str) -> str:
+        """The environment variable that names this kernel's directory."""
+        return "VMTIER_KERNEL_" + version.replace(".", "_")
 
     @property
     def vmlinuz(self) -> Path:

@@ -97,10 +97,13 @@ class Libvirtd:
         self.start()
 
     def close(self) -> None:
-        """Ends the domains by signal: one that hangs in a fault can hang libvirtd too."""
         if self._process:
             self._process.kill()
             self._process.wait()
+        self._kill_domains()
+
+    def _kill_domains(self) -> None:
+        """By signal, since a QEMU that hangs in a fault can hang libvirtd too."""
         for pid_file in self.pid_dir.glob("*.pid"):
             with contextlib.suppress(ValueError, FileNotFoundError, ProcessLookupError):
                 pid = int(pid_file.read_text())

@@ -1,0 +1,140 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""Runs the tests that need real KVM: on this machine if its KVM works, else in the lab host.
+
+The lab host is a VM whose emulated CPU has AMD-V with nested paging, so that its kernel's KVM is
+the real one. Trust its counts, not its timings.
+"""
+
+import argparse
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+from typing import Optional
+
+from tests.lib import BUILD, MIB, ROOT, STOCK_QEMU, Harness, Kernel
+from tests.lib.base import read_log, run
+from tests.lib.image import COMMAND_LINE, Initramfs
+from tests.lib.kvm import kvm_works
+
+CPU = "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
+MEMORY_MIB = 3072
+SCRATCH_MIB = 8192
+TIMEOUT_SECONDS = 900
+STOCK_MODULES = ("virtio_pci", "virtio_blk", "virtio_rng", "9pnet_virtio", "9p", "overlay",
+                 "crc32c_generic", "ext4", "loop", "tun", "kvm_amd")
+
+
+def environment() -> dict[str, str]:
+    """What the tests get, wherever they run."""
+    kept = {name: value for name, value in os.environ.items()
+            if name.startswith(("VMTIER_", "PYTHON")) or name in ("CI", "XDG_CACHE_HOME")}
+    for version in ("6.1", "6.12"):
+        kept[Kernel.variable(version)] = str(Kernel.get(version).directory)
+    return {**kept, "PATH": "/usr/bin:/usr/sbin", "LANG": "C.UTF-8", "VMTIER_LAB": "1",
+            "VMTIER_ACCEL": "kvm"}
+
+
+def isolated(command: list[str], variables: dict[str, str]) -> list[str]:
+    """In a mount namespace of its own, a system-mode libvirtd cannot meet the machine's."""
+    return ["env", *(f"{name}={value}" for name, value in variables.items()),
+            "unshare", "--mount", "--propagation=private", *command]
+
+
+def run_here(command: list[str]) -> int:
+    sudo = [] if os.geteuid() == 0 else ["sudo"]
+    print("vmtier: KVM works on this machine; running the lab's tests directly, as root",
+          file=sys.stderr)
+    return subprocess.call([*sudo, *isolated(command, environment())], cwd=ROOT)
+
+
+def build_initramfs(harness: Harness, kernel: Kernel) -> Path:
+    root = Initramfs(harness.new_directory("stage"))
+    root.add("/init", ROOT / "tests/lab/init")
+    modular = (kernel.directory / "lib").exists()
+    root.add_modules(kernel.module_files(STOCK_MODULES if modular else ()))
+    root.pack(harness.directory / "initramfs")
+    return harness.directory / "initramfs"
+
+
+def make_scratch_disk(harness: Harness) -> Path:
+    disk = harness.directory / "scratch.img"
+    disk.touch()
+    os.truncate(disk, SCRATCH_MIB * MIB)
+    run(["mkfs.ext4", "-q", "-O", "^has_journal", "-T", "largefile", disk])
+    return disk
+
+
+def write_job(harness: Harness, command: list[str]) -> Path:
+    job = harness.new_directory("job")
+    variables = {"VMTIER_TIMEOUT": str(TIMEOUT_SECONDS), **environment(),
+                 "VMTIER_SCRATCH": "/scratch", "VMTIER_LAB": "emulated"}
+    (job / "build-path").write_text(str(BUILD))
+    (job / "command").write_text(
+        f"cd {shlex.quote(str(ROOT))} && exec {shlex.join(isolated(command, variables))}\n")
+    return job
+
+
+def share(tag: str, path: Path, options: str = "") -> list[str]:
+    escaped = str(path).replace(",", ",,")
+    return ["-virtfs",
+            f"local,mount_tag={tag},path={escaped},security_model=none,multidevs=remap{options}"]
+
+
+def run_emulated(command: list[str], version: str) -> int:
+    kernel = Kernel.get(version)
+    print(f"vmtier: booting the lab host on Linux {kernel.release}", file=sys.stderr)
+    with Harness() as harness:
+        job = write_job(harness, command)
+        console = harness.directory / "console.log"
+        qemu = subprocess.Popen([
+            str(STOCK_QEMU), "-accel", "tcg", "-cpu", CPU, "-smp", "2", "-m", str(MEMORY_MIB),
+            "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
+            "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
+            "-append", f"{COMMAND_LINE} panic=-1", "-device", "virtio-rng-pci",
+            "-serial", f"file:{console}", "-serial", "stdio",
+            "-drive", f"file={make_scratch_disk(harness)},format=raw,if=virtio,cache=unsafe",
+            *share("machine", Path("/"), ",readonly=on"), *share("build", BUILD),
+            *share("job", job)], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
+        harness.on_close(qemu.wait)
+        harness.on_close(qemu.kill)
+        assert qemu.stdout
+        while output := os.read(qemu.stdout.fileno(), 4096):
+            sys.stdout.buffer.write(output)
+            sys.stdout.flush()
+        return verdict(read_log(job / "status").strip(), read_log(console))
+
+
+def verdict(status: str, console: str) -> int:
+    if status != "0":
+        print(f"vmtier: the end of the lab host's console:\n{console[-4000:]}", file=sys.stderr)
+    if not status:
+        print("vmtier: the lab host stopped before its job had ended", file=sys.stderr)
+    return int(status or 1)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(prog="./run lab", description=__doc__, allow_abbrev=False,
+                                     epilog="Other arguments go to pytest.")
+    parser.add_argument("--kernel", choices=("lab", "6.1", "6.12"),
+                        help="use the lab host even if KVM works here, with this kernel: "
+                             "ours (the default) or one of Debian's")
+    parser.add_argument("--exec", nargs=argparse.REMAINDER, metavar="COMMAND",
+                        help="run this command in place of pytest")
+    options, rest = parser.parse_known_args()
+    color = "yes" if sys.stdout.isatty() else "no"
+    command = options.exec or ["/usr/bin/python3", "-m", "pytest", "--verbose", f"--color={color}",
+                               "--override-ini=testpaths=tests/lab",
+                               "--junitxml=build/results/lab.xml", *rest]
+    version: Optional[str] = options.kernel
+    if not version and kvm_works():
+        return run_here(command)
+    return run_emulated(command, version or "lab")
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except KeyboardInterrupt:
+        sys.exit(130)
