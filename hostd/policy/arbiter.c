@@ -1,0 +1,354 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The plan counts on every evicted byte being freed, although the pool keeps part of what it takes.
+ * So it never reaches for warmer memory on the strength of a guessed compression ratio; the next
+ * call orders what is still missing.
+ */
+#include "policy/arbiter.h"
+
+#include <math.h>
+
+#include "util/clock.h"
+
+#define MAX_HEADROOM  0.1 /* of the limit, however fast VMs grow */
+#define NEAR_FRACTION 0.8
+#define NEAR_SECONDS  10.0
+#define BATCH_BYTES   (2 * MIB)
+/* A BE VM with less than this makes no progress at all, so this much is the very last to go. */
+#define WORKING_BYTES   (4 * MIB)
+#define BISECTION_STEPS 48
+
+#define FIELD(name) offsetof(ArbiterOptions, name)
+
+const OptionSpec arbiter_option_table[] = {
+    {"policy", "headroom", OPTION_FRACTION, FIELD(headroom), "1%", 0, MAX_HEADROOM, NULL},
+    {"policy", "headroom-horizon", OPTION_DURATION, FIELD(headroom_horizon_ns), "100ms", 0, 1e10,
+     NULL},
+    {"policy", "thrashing-rate", OPTION_FRACTION, FIELD(thrashing_rate), "2%", 0.0001, 1, NULL},
+    {"policy", "idle-swap-in-limit", OPTION_FRACTION, FIELD(idle_swap_in_limit), "0.2%", 0, 1,
+     NULL},
+    {0},
+};
+
+typedef enum {
+    SOURCE_POOL,
+    SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */
+    SOURCE_COLD,
+    SOURCE_UNJUDGED,
+    SOURCE_WARM,
+    SOURCE_REST,
+} Source;
+
+typedef struct {
+    VmClass class;
+    Source source;
+} Stage;
+
+/* The order under pressure. */
+static const Stage stages[] = {
+    {VM_CLASS_BE, SOURCE_POOL}, /* left from a time without a disk */
+    {VM_CLASS_BE, SOURCE_COLD_IF_CALM}, {VM_CLASS_LC, SOURCE_COLD_IF_CALM},
+    {VM_CLASS_BE, SOURCE_COLD},         {VM_CLASS_BE, SOURCE_UNJUDGED},
+    {VM_CLASS_BE, SOURCE_WARM},         {VM_CLASS_LC, SOURCE_UNJUDGED},
+    {VM_CLASS_LC, SOURCE_POOL},         {VM_CLASS_LC, SOURCE_WARM},
+    {VM_CLASS_BE, SOURCE_REST},         {VM_CLASS_LC, SOURCE_REST},
+};
+
+typedef struct {
+    const ArbiterVm *vms;
+    ArbiterOrder *orders;
+    size_t count;
+    bool pool_exists;
+    bool pool_has_room;
+} Plan;
+
+static uint64_t excess(uint64_t bytes, uint64_t limit)
+{
+    return bytes > limit ? bytes - limit : 0;
+}
+
+static uint64_t planned_use(const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    return vm->resident_bytes + vm->pool_bytes - order->evict_bytes - order->write_back_bytes;
+}
+
+static uint64_t total_planned_use(const Plan *plan)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < plan->count; i++)
+        bytes += planned_use(&plan->vms[i], &plan->orders[i]);
+    return bytes;
+}
+
+static bool can_evict(const Plan *plan, const ArbiterVm *vm)
+{
+    return vm->class != VM_CLASS_OFF && !vm->stalled && (vm->disk_usable || plan->pool_has_room);
+}
+
+/* How much a VM has in a source and in all the colder ones. */
+static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order, Source source)
+{
+    switch (source) {
+    case SOURCE_COLD_IF_CALM:
+        return order->thrashing ? 0 : vm->census.cold_bytes;
+    case SOURCE_COLD:
+        return vm->census.cold_bytes;
+    case SOURCE_UNJUDGED:
+        return MAX(vm->census.cold_bytes, MIN(vm->census.cold_bytes + vm->census.unjudged_bytes,
+                                              excess(vm->resident_bytes, WORKING_BYTES)));
+    case SOURCE_WARM:
+        return excess(vm->resident_bytes, WORKING_BYTES);
+    default:
+        return vm->resident_bytes;
+    }
+}
+
+static uint64_t available(const Plan *plan, size_t i, Stage stage)
+{
+    const ArbiterVm *vm = &plan->vms[i];
+    const ArbiterOrder *order = &plan->orders[i];
+
+    if (vm->class != stage.class || !can_evict(plan, vm))
+        return 0;
+    if (stage.source == SOURCE_POOL)
+        return vm->disk_usable ? excess(vm->pool_bytes, order->write_back_bytes) : 0;
+
+    uint64_t above_min = excess(vm->resident_bytes, vm->min_bytes);
+    return excess(MIN(evictable_through(vm, order, stage.source), above_min), order->evict_bytes);
+}
+
+/* What a VM gives if each is to keep no more than level bytes a share. */
+static uint64_t portion(const Plan *plan, size_t i, Stage stage, double level)
+{
+    uint64_t most = available(plan, i, stage);
+
+    if (most == 0)
+        return 0;
+
+    const ArbiterVm *vm = &plan->vms[i];
+    double over = (double)planned_use(vm, &plan->orders[i]) - level * MAX(vm->shares, 1);
+    return over >= (double)most ? most : (uint64_t)MAX(over, 0);
+}
+
+static uint64_t total_portion(const Plan *plan, Stage stage, double level)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < plan->count; i++)
+        bytes += portion(plan, i, stage, level);
+    return bytes;
+}
+
+/* The highest level at which the stage yields need_bytes, or 0 if it never does. */
+static double find_level(const Plan *plan, Stage stage, uint64_t need_bytes)
+{
+    if (total_portion(plan, stage, 0) <= need_bytes)
+        return 0;
+
+    double low = 0;
+    double high = (double)total_planned_use(plan);
+    for (int step = 0; step < BISECTION_STEPS; step++) {
+        double middle = (low + high) / 2;
+        uint64_t bytes = total_portion(plan, stage, middle);
+
+        if (bytes < need_bytes) {
+            high = middle;
+            continue;
+        }
+        low = middle;
+        if (bytes - need_bytes < frame_size_bytes())
+            break;
+    }
+    return low;
+}
+
+static Destination destination_of(const Plan *plan, const ArbiterVm *vm, bool last_resort)
+{
+    if (!vm->disk_usable)
+        return DESTINATION_POOL;
+    if (vm->class == VM_CLASS_BE || !plan->pool_exists)
+        return DESTINATION_DISK;
+    return last_resort ? DESTINATION_POOL_OR_DISK : DESTINATION_POOL;
+}
+
+static void add_to_order(Plan *plan, size_t i, Source source, uint64_t bytes)
+{
+    ArbiterOrder *order = &plan->orders[i];
+
+    if (source == SOURCE_POOL) {
+        order->write_back_bytes += bytes;
+        return;
+    }
+
+    const ArbiterVm *vm = &plan->vms[i];
+    order->evict_bytes += bytes;
+    order->warmth = order->evict_bytes <= vm->census.cold_bytes ? WARMTH_COLD : WARMTH_ANY;
+    if (order->destination != DESTINATION_POOL_OR_DISK)
+        order->destination = destination_of(plan, vm, source >= SOURCE_WARM);
+}
+
+/* Takes from those with the most memory per share, and returns what is still needed. */
+static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
+{
+    if (need_bytes == 0)
+        return 0;
+
+    double level = find_level(plan, stage, need_bytes);
+    uint64_t frame_bytes = frame_size_bytes();
+    for (size_t i = 0; i < plan->count; i++) {
+        uint64_t bytes = portion(plan, i, stage, level);
+
+        /* Whole frames: up if the VM has them, but never into its min. */
+        bytes = MIN(bytes + frame_bytes - 1, available(plan, i, stage)) / frame_bytes * frame_bytes;
+        if (bytes > 0)
+            add_to_order(plan, i, stage.source, bytes);
+        need_bytes = excess(need_bytes, bytes);
+    }
+    return need_bytes;
+}
+
+static uint64_t headroom_under(const ArbiterOptions *options, uint64_t limit_bytes, double growth)
+{
+    double horizon_seconds = (double)options->headroom_horizon_ns / (double)NS_PER_SECOND;
+    double bytes = (double)limit_bytes * options->headroom + growth * horizon_seconds;
+
+    return (uint64_t)fmin(bytes, (double)limit_bytes * MAX_HEADROOM);
+}
+
+/* Plans for the VMs to stay headroom_bytes under the limit, and returns how tight that is. */
+static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_bytes, double growth)
+{
+    uint64_t used_bytes = total_planned_use(plan);
+    uint64_t need_bytes = excess(used_bytes, limit_bytes - headroom_bytes);
+
+    if (need_bytes == 0) {
+        double soon = (double)used_bytes + growth * NEAR_SECONDS;
+        return soon > (double)limit_bytes * NEAR_FRACTION ? DEMAND_NEAR : DEMAND_PLENTIFUL;
+    }
+    /* A little more than needed, so that frames go in batches and not one for each fault. */
+    need_bytes += MIN(headroom_bytes / 2, BATCH_BYTES);
+    for (size_t s = 0; s < G_N_ELEMENTS(stages); s++)
+        need_bytes = take_stage(plan, stages[s], need_bytes);
+    return DEMAND_SHORT;
+}
+
+static void hold_max(const ArbiterOptions *options, const Plan *plan, size_t i)
+{
+    const ArbiterVm *vm = &plan->vms[i];
+    ArbiterOrder *order = &plan->orders[i];
+    Plan alone = {vm, order, 1, plan->pool_exists, plan->pool_has_room};
+    double growth = vm->census.growth_bytes_per_second;
+
+    if (vm->max_bytes == 0 || vm->class == VM_CLASS_OFF)
+        return;
+    order->demand =
+        hold_limit(&alone, vm->max_bytes, headroom_under(options, vm->max_bytes, growth), growth);
+    order->max_unmet = planned_use(vm, order) > vm->max_bytes;
+}
+
+static void save_idle(const ArbiterOptions *options, Plan *plan, size_t i)
+{
+    const ArbiterVm *vm = &plan->vms[i];
+    ArbiterOrder *order = &plan->orders[i];
+    uint64_t working_set_bytes = excess(vm->resident_bytes, vm->census.idle_bytes);
+    double allowed = options->idle_swap_in_limit * (double)working_set_bytes;
+
+    if (!can_evict(plan, vm) || order->thrashing || vm->census.swap_in_bytes_per_minute > allowed)
+        return;
+
+    uint64_t bytes = MIN(vm->census.idle_bytes, excess(vm->resident_bytes, vm->min_bytes));
+    order->destination = destination_of(plan, vm, false);
+    /* Saving is no reason to push the pool's pages to disk. */
+    if (order->destination == DESTINATION_DISK || plan->pool_has_room)
+        order->evict_bytes = bytes - bytes % frame_size_bytes();
+}
+
+static void hold_pool_limit(Plan *plan, uint64_t over_bytes)
+{
+    over_bytes = take_stage(plan, (Stage){VM_CLASS_BE, SOURCE_POOL}, over_bytes);
+    take_stage(plan, (Stage){VM_CLASS_LC, SOURCE_POOL}, over_bytes);
+}
+
+/* Blames the disks or a stall only if mending those would be enough. */
+static Shortfall explain_shortfall(const Plan *plan, uint64_t shortfall_bytes)
+{
+    uint64_t held[SHORTFALL_STALLED + 1] = {0};
+
+    for (size_t i = 0; i < plan->count; i++) {
+        const ArbiterVm *vm = &plan->vms[i];
+        uint64_t left = planned_use(vm, &plan->orders[i]);
+        uint64_t protected = MIN(vm->min_bytes, vm->resident_bytes);
+
+        if (vm->class == VM_CLASS_OFF) {
+            held[SHORTFALL_UNMANAGED] += left;
+            continue;
+        }
+        held[SHORTFALL_MINIMUMS] += protected;
+        held[vm->disk_usable ? SHORTFALL_STALLED : SHORTFALL_NO_DISK] += left - protected;
+    }
+    if (held[SHORTFALL_NO_DISK] + held[SHORTFALL_STALLED] >= shortfall_bytes)
+        return held[SHORTFALL_NO_DISK] >= held[SHORTFALL_STALLED] ? SHORTFALL_NO_DISK
+                                                                  : SHORTFALL_STALLED;
+    return held[SHORTFALL_MINIMUMS] >= held[SHORTFALL_UNMANAGED] ? SHORTFALL_MINIMUMS
+                                                                 : SHORTFALL_UNMANAGED;
+}
+
+static bool is_thrashing(const ArbiterOptions *options, const ArbiterVm *vm)
+{
+    double size = (double)MAX(vm->resident_bytes, WORKING_BYTES);
+
+    return vm->census.swap_in_bytes_per_second > options->thrashing_rate * size;
+}
+
+ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *host,
+                              const ArbiterVm *vms, size_t count, ArbiterOrder *orders)
+{
+    ArbiterVerdict verdict = {0};
+    uint64_t pool_bytes = 0;
+    double growth = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        orders[i] = (ArbiterOrder){.thrashing = is_thrashing(options, &vms[i])};
+        verdict.used_bytes += vms[i].resident_bytes + vms[i].pool_bytes;
+        pool_bytes += vms[i].pool_bytes;
+        growth += vms[i].census.growth_bytes_per_second;
+    }
+
+    /* Write-back starts just under the limit, so that the pool has room for the next batch. */
+    uint64_t pool_mark = host->pool_limit_bytes - MIN(host->pool_limit_bytes / 32, BATCH_BYTES);
+    Plan plan = {vms, orders, count, host->pool_limit_bytes > 0, pool_bytes < pool_mark};
+    hold_pool_limit(&plan, excess(pool_bytes, pool_mark));
+    for (size_t i = 0; i < count; i++) {
+        save_idle(options, &plan, i);
+        hold_max(options, &plan, i);
+    }
+    verdict.headroom_bytes = headroom_under(options, host->budget_bytes, growth);
+    verdict.demand = hold_limit(&plan, host->budget_bytes, verdict.headroom_bytes, growth);
+
+    for (size_t i = 0; i < count; i++) {
+        orders[i].demand = MAX(orders[i].demand, verdict.demand);
+        verdict.has_orders |= orders[i].evict_bytes > 0 || orders[i].write_back_bytes > 0;
+    }
+    verdict.shortfall_bytes = excess(total_planned_use(&plan), host->budget_bytes);
+    if (verdict.shortfall_bytes > 0)
+        verdict.shortfall = explain_shortfall(&plan, verdict.shortfall_bytes);
+    return verdict;
+}
+
+const char *shortfall_text(Shortfall shortfall)
+{
+    switch (shortfall) {
+    case SHORTFALL_MINIMUMS:
+        return "the VMs' min settings protect too much; lower one, or raise the budget";
+    case SHORTFALL_UNMANAGED:
+        return "VMs whose memory cannot be moved use too much; stop one, or raise the budget";
+    case SHORTFALL_NO_DISK:
+        return "the pool is not enough and no tier can take pages; add a tier or make room on one, "
+               "or raise the budget";
+    case SHORTFALL_STALLED:
+        return "some VMs' pages cannot be evicted at present; see their state, or raise the budget";
+    default:
+        return "";
+    }
+}

@@ -1,0 +1,82 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * A frame policy ranks the frames of one VM. It does no I/O, reads no clock and takes no lock.
+ *
+ * A frame is armed when the sampler has cleared its accessed state, so that the next touch shows.
+ * Arming is what costs the guest, so the policy chooses the frames. In each round the caller:
+ *
+ *   policy_begin_round();
+ *   for each region:
+ *       policy_update();
+ *       if (policy_wants_sample()) {
+ *           read policy_armed_frames() from the sampler;
+ *           policy_observe();
+ *           arm what it can afford of the frames asked for, and policy_confirm_armed();
+ *       }
+ */
+#pragma once
+
+#include <glib.h>
+
+#include "policy/census.h"
+#include "policy/options.h"
+#include "policy/region.h"
+
+typedef struct Policy Policy;
+
+#define POLICY_HEAT_UNKNOWN 0xff
+#define POLICY_HEAT_MAX     15
+
+/* What the engine knows of a region. */
+typedef struct {
+    RegionBits resident;
+    RegionBits evicted;
+    RegionBits swapped_in; /* since the last update */
+    RegionBits unasked;    /* since the last update: mapped, but not touched */
+    bool scanning;         /* the unasked frames were read by a migration or a dump */
+} RegionUpdate;
+
+typedef struct {
+    FrameCount resident;
+    FrameCount cold;
+    FrameCount idle; /* part of cold */
+    FrameCount unjudged;
+    FrameCount held; /* offered in vain; neither cold nor unjudged */
+} PolicyCounts;
+
+typedef enum {
+    SAMPLING_OFF, /* this round brings updates only */
+    SAMPLING_ON,
+    SAMPLING_STARVED, /* the last round could not afford all the arming asked for */
+} Sampling;
+
+Policy *policy_new(const PolicyOptions *options, GError **error);
+void policy_free(Policy *policy);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Policy, policy_free)
+
+/* Never shrinks. */
+bool policy_grow(Policy *policy, RegionIndex region_count, GError **error);
+RegionIndex policy_region_count(const Policy *policy);
+
+/* The first round is 1. Later ones may be skipped, or begun again. */
+void policy_begin_round(Policy *policy, Round round, Sampling sampling);
+void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update);
+/* Whether any region may want a sample in this round, should no update bring news. */
+bool policy_wants_samples(const Policy *policy);
+bool policy_wants_sample(const Policy *policy, RegionIndex index);
+void policy_armed_frames(const Policy *policy, RegionIndex index, RegionBits *armed);
+/* Touches of frames that are not armed are ignored. Fills arm. */
+void policy_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm);
+void policy_confirm_armed(Policy *policy, RegionIndex index, const RegionBits *armed);
+/* Something other than the guest has touched all frames. */
+void policy_disarm_all(Policy *policy);
+
+/* Fills frames in ascending order; returns 0 only if there is none of that warmth. */
+size_t policy_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size_t max);
+/* The outcome for a frame that was picked. */
+void policy_evicted(Policy *policy, FrameIndex frame, bool gone);
+
+PolicyCounts policy_counts(const Policy *policy);
+uint8_t policy_heat(const Policy *policy, FrameIndex frame);
+uint8_t policy_swap_ins(const Policy *policy, FrameIndex frame);
+uint64_t policy_metadata_bytes(const Policy *policy);
