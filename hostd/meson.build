@@ -13,3 +13,9 @@ commands_dep = declare_dependency(
     'commands-tier.c', 'commands-trace.c',
     dependencies: [control_dep, virt_dep]),
   dependencies: [control_dep, virt_dep])
+
+tracker_dep = declare_dependency(
+  link_with: static_library('tracker',
+    'tracker.c', 'tracker_options.c', 'tracker_sweep.c', 'tracker_trace.c',
+    dependencies: [policy_dep, sample_dep, layout_dep]),
+  dependencies: [policy_dep, sample_dep, layout_dep])

@@ -11,6 +11,7 @@
 #include "engine/engine.h"
 #include "policy/census.h"
 #include "policy/options.h"
+#include "sample/sampler.h"
 #include "util/option.h"
 
 typedef struct Tracker Tracker;
@@ -24,9 +25,11 @@ typedef enum {
 typedef struct {
     PolicyOptions policy;
     SamplerChoice sampler;
-    double cpu_budget;  /* of one core, for the daemon's sampling of one VM */
-    double lc_slowdown; /* of the guest's time, lost to sampling */
+    double cpu_budget;        /* of one core, for each 16 GiB of a VM or less */
+    double urgent_cpu_budget; /* the same, while memory is short and no cold frame is known */
+    double lc_slowdown;       /* of the guest's time, lost to sampling */
     double be_slowdown;
+    uint64_t refault_cost_ns; /* what the guest loses for each touch that refault sees */
 } TrackerOptions;
 
 extern const OptionSpec tracker_option_table[];
@@ -48,15 +51,11 @@ typedef struct {
     uint8_t swap_ins; /* 0 to 15, decaying */
 } TrackerFrame;
 
-typedef struct {
-    bool running;
-    uint64_t passes;
-    uint64_t swap_ins;
-    uint64_t written_bytes;
-} TrackerTraceStats;
-
 /* Copies the options. The engine must outlive the tracker. */
 Tracker *tracker_new(Engine *engine, VmClass class, const TrackerOptions *options, GError **error);
+/* The same with a sampler of the caller's, which it takes. */
+Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass class,
+                                  const TrackerOptions *options, GError **error);
 void tracker_free(Tracker *tracker);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Tracker, tracker_free)
 
@@ -88,8 +87,8 @@ void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count);
 /* Fills frames[0] to frames[range.count - 1]. Any range will do. */
 void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frames);
 
-/* Records into a regular file, through a duplicate of fd. One trace at a time. */
+/*
+ * Serves a trace, as policy/trace_format.h describes, on a duplicate of this SOCK_SEQPACKET socket.
+ * The trace ends when the peer closes it. One at a time.
+ */
 bool tracker_trace_start(Tracker *tracker, int fd, GError **error);
-void tracker_trace_stats(Tracker *tracker, TrackerTraceStats *stats);
-/* Fails if no trace was started or a write failed. Blocks. */
-bool tracker_trace_stop(Tracker *tracker, TrackerTraceStats *stats, GError **error);

@@ -1,0 +1,3 @@
+sample_dep = declare_dependency(
+  link_with: static_library('sample', 'ept.c', 'pagemap.c', 'refault.c', dependencies: util_dep),
+  dependencies: util_dep)
