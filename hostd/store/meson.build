@@ -1,5 +1,8 @@
 store_dep = declare_dependency(
   link_with: static_library('store',
-    'options.c',
+    'admission.c', 'ageing.c', 'codec.c', 'context.c', 'disk.c', 'entries.c', 'file.c', 'index.c',
+    'io.c', 'lottery.c', 'migrate.c', 'objects.c', 'options.c', 'pool.c', 'repack.c', 'restore.c',
+    'slabs.c', 'stage.c', 'store.c', 'tier.c', 'tier-device.c', 'tier-directory.c', 'tiers.c',
+    'volume.c', 'writeback.c',
     dependencies: [util_dep, liburing, lz4, zstd, xxhash, libm]),
-  dependencies: [util_dep])
+  dependencies: [util_dep, lz4, zstd])

@@ -5,20 +5,19 @@
  * A frame's place is one word of the index, and every change below is one atomic write of that
  * word, made after the data that it points to is complete. The old data is freed afterwards.
  *
- *   place        the page is in     entered by                 left by                 after a
- * crash
- *   -----------  -----------------  -------------------------  ---------------------- -------------
- *   none         the guest          grow, restored, forget     commit                  none
- *   none + copy  the guest; a tier  restored                   stage, commit, forget,  none + copy
- *                may have it too                               maintain
- *   (staged)     the guest          stage; not in the index    commit, abort           vanishes
- *   same-filled  the index word     commit                     restored, forget        kept
- *   pool         the pool file      commit; maintain moves it  restored, forget,       kept
- *                                   within the pool            write_back
- *   pool + copy  the pool; a tier   commit                     as pool; maintain may   pool
- *                may have it too                               drop the copy
- *   tier         a slot of a slab   commit, write_back;        restored, forget        kept
- *                                   maintain moves it
+ *   place        the page is in   entered by               left by                  after a crash
+ *   -----------  ---------------  -----------------------  -----------------------  -------------
+ *   none         the guest        grow, restored, forget   commit                   none
+ *   none + copy  the guest, and   restored                 stage, commit, forget,   none + copy
+ *                maybe a tier                              maintain
+ *   (staged)     the guest        stage; not in the index  commit, abort            vanishes
+ *   same-filled  the index word   commit                   restored, forget         kept
+ *   pool         the pool file    commit; maintain and     restored, forget,        kept
+ *                                 write_back move it       write_back
+ *   pool + copy  the pool, and    commit                   as pool; the copy may    pool
+ *                maybe a tier                              be dropped at any time
+ *   tier         a slab's slot    commit, write_back;      restored, forget         kept
+ *                                 maintain moves it
  *
  * A copy stands in for a write only after it has been read back and compared with the page.
  * Everything else (free space, share counts, heat) is rebuilt from the index by store_open().
@@ -48,7 +47,7 @@ typedef struct StoreContext StoreContext;
 
 /*
  * Makes a store of no frames in dir, which must exist and hold no store. The id names the VM in
- * messages and in tier files. The options are copied. The store's files are all named "store.*".
+ * messages. The options are copied. The store's files are all named "store.*".
  */
 Store *store_create(const char *dir, const char *id, Tiers *tiers, const StoreOptions *options,
                     GError **error);

@@ -39,8 +39,8 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Tiers, tiers_free)
 bool tiers_add(Tiers *tiers, const char *path, uint64_t limit_bytes, double price, GError **error);
 
 /*
- * Stops writing to a tier, and returns at once. store_maintain() moves its pages to the other
- * tiers, and it leaves tiers_list() once it is empty. Refused if the others lack the room.
+ * Stops writing to a tier, without waiting for it to empty. store_maintain() moves its pages to the
+ * other tiers, and it leaves tiers_list() once it is empty. Refused if the others lack the room.
  */
 bool tiers_drain(Tiers *tiers, const char *path, GError **error);
 

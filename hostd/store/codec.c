@@ -1,0 +1,142 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "store/codec.h"
+
+#include <zdict.h>
+
+#include "util/crash.h"
+#include "util/frame.h"
+
+#define DICTIONARY_BYTES (32 * KIB)
+
+void codecs_init(Codecs *codecs, bool packing)
+{
+    *codecs = (Codecs){.page_bytes = frame_size_bytes(), .zstd_decoder = ZSTD_createDCtx()};
+    if (packing) {
+        codecs->zstd_encoder = ZSTD_createCCtx();
+        codecs->lz4_encoder = g_new0(LZ4_stream_t, 1);
+        codecs->output_bytes = 2 * codecs->page_bytes;
+        codecs->output = g_malloc(codecs->output_bytes);
+    }
+    if (!codecs->zstd_decoder || (packing && !codecs->zstd_encoder))
+        g_error("cannot allocate the state of zstd");
+}
+
+void codecs_clear(Codecs *codecs)
+{
+    ZSTD_freeDCtx(codecs->zstd_decoder);
+    ZSTD_freeCCtx(codecs->zstd_encoder);
+    g_free(codecs->lz4_encoder);
+    g_free(codecs->output);
+}
+
+static Packed smaller_of(const Codecs *codecs, const void *page, size_t output_length)
+{
+    if (output_length == 0 || output_length >= codecs->page_bytes)
+        return (Packed){.data = page, .length = codecs->page_bytes};
+    return (Packed){.data = codecs->output, .length = output_length};
+}
+
+Packed codec_pack_lz4(Codecs *codecs, const void *page)
+{
+    int length = LZ4_compress_fast_extState(codecs->lz4_encoder, page, codecs->output,
+                                            (int)codecs->page_bytes, (int)codecs->output_bytes, 1);
+
+    return smaller_of(codecs, page, length);
+}
+
+Packed codec_pack_zstd(Codecs *codecs, Dictionary *dictionary, int level, const void *page)
+{
+    size_t length;
+
+    if (dictionary->bytes && !dictionary->encoder) {
+        const void *data = g_bytes_get_data(dictionary->bytes, &length);
+
+        dictionary->encoder = ZSTD_createCDict(data, length, level);
+        counter_add(&dictionary->size_bytes, ZSTD_sizeof_CDict(dictionary->encoder));
+    }
+    if (dictionary->encoder)
+        length =
+            ZSTD_compress_usingCDict(codecs->zstd_encoder, codecs->output, codecs->output_bytes,
+                                     page, codecs->page_bytes, dictionary->encoder);
+    else
+        length = ZSTD_compressCCtx(codecs->zstd_encoder, codecs->output, codecs->output_bytes, page,
+                                   codecs->page_bytes, level);
+    return smaller_of(codecs, page, ZSTD_isError(length) ? 0 : length);
+}
+
+bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Packed packed,
+                  void *page)
+{
+    size_t page_bytes = codecs->page_bytes;
+
+    if (codec == CODEC_ZSTD) {
+        /* Pages from before the dictionary name none. */
+        bool named = ZSTD_getDictID_fromFrame(packed.data, packed.length) != 0;
+
+        return ZSTD_decompress_usingDDict(codecs->zstd_decoder, page, page_bytes, packed.data,
+                                          packed.length,
+                                          named ? dictionary->decoder : NULL) == page_bytes;
+    }
+    if (packed.length == page_bytes) {
+        memcpy(page, packed.data, page_bytes);
+        return true;
+    }
+    return LZ4_decompress_safe(packed.data, page, (int)packed.length, (int)page_bytes) ==
+           (int)page_bytes;
+}
+
+/* Takes the bytes. */
+static bool adopt(Dictionary *dictionary, GBytes *bytes)
+{
+    size_t length;
+    const void *data = g_bytes_get_data(bytes, &length);
+    ZSTD_DDict *decoder = ZSTD_createDDict(data, length);
+
+    if (!decoder) {
+        g_bytes_unref(bytes);
+        return false;
+    }
+    dictionary->bytes = bytes;
+    dictionary->decoder = decoder;
+    /* Once in the file and once here, besides the decoder's own. */
+    counter_add(&dictionary->size_bytes, 2 * length + ZSTD_sizeof_DDict(decoder));
+    return true;
+}
+
+bool dictionary_load(Dictionary *dictionary, const char *dir, GError **error)
+{
+    if (!sealed_exists(dir, DICTIONARY_FILE))
+        return true;
+    GBytes *bytes = sealed_read(dir, DICTIONARY_FILE, error);
+    return bytes && (adopt(dictionary, bytes) ||
+                     fail_damaged(error, dir, DICTIONARY_FILE, "zstd does not accept it"));
+}
+
+void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages, unsigned count)
+{
+    g_autofree size_t *sizes = g_new(size_t, count);
+    g_autofree void *data = g_malloc(DICTIONARY_BYTES);
+
+    for (unsigned i = 0; i < count; i++)
+        sizes[i] = frame_size_bytes();
+    size_t length = ZDICT_trainFromBuffer(data, DICTIONARY_BYTES, pages, sizes, count);
+    if (ZDICT_isError(length) || sealed_write(dir, DICTIONARY_FILE, data, length) < 0)
+        return;
+    crash_point("store-dictionary-saved");
+    adopt(dictionary, g_bytes_new(data, length));
+}
+
+void dictionary_rest(Dictionary *dictionary)
+{
+    counter_subtract(&dictionary->size_bytes, ZSTD_sizeof_CDict(dictionary->encoder));
+    g_clear_pointer(&dictionary->encoder, ZSTD_freeCDict);
+}
+
+void dictionary_clear(Dictionary *dictionary)
+{
+    dictionary_rest(dictionary);
+    ZSTD_freeDDict(dictionary->decoder);
+    dictionary->decoder = NULL;
+    dictionary->size_bytes = 0;
+    g_clear_pointer(&dictionary->bytes, g_bytes_unref);
+}

@@ -1,0 +1,153 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Eviction. */
+#include "store/private.h"
+#include "util/crash.h"
+
+/* An epoch lasts for this part of the pool's pages, and for at least this many. */
+#define EPOCH_SHARE       64U
+#define EPOCH_MIN_COMMITS 64U
+
+static bool is_same_filled(const void *page, size_t page_bytes, uint32_t *pattern)
+{
+    memcpy(pattern, page, sizeof(*pattern));
+    return memcmp(page, (const char *)page + sizeof(*pattern), page_bytes - sizeof(*pattern)) == 0;
+}
+
+/* The frame's copy, if it has one, becomes the caller's. */
+static Entry take_copy(Store *store, FrameIndex frame)
+{
+    if (entry_kind(index_get(&store->index, frame)) != ENTRY_COPY)
+        return 0;
+
+    HOLD(&store->lock);
+    Entry copy = index_get(&store->index, frame);
+    if (entry_kind(copy) != ENTRY_COPY)
+        return 0;
+    index_set(&store->index, frame, NO_ENTRY);
+    entry_count_locked(store, copy, -1);
+    return copy;
+}
+
+static void release(Store *store, Entry entry)
+{
+    HOLD(&store->lock);
+    entry_release_locked(store, entry);
+}
+
+static bool admits(Store *store, const Transfer *page, double ratio)
+{
+    return ratio <= store->options.max_ratio &&
+           admission_admits(&store->admission, ratio, page->copy ? COST_READ : COST_WRITE_AND_READ);
+}
+
+/* Packs the page unless it is turned down. */
+static bool pack_if_admitted(Store *store, StoreContext *context, const Transfer *page, bool force,
+                             Packed *packed)
+{
+    const StoreOptions *options = &store->options;
+    size_t page_bytes = store->pool.page_bytes;
+    bool selective = options->admission && !force;
+
+    if (!force && store->admission.fill > 1)
+        return false;
+    if (selective && options->estimate &&
+        !admits(store, page, estimate_ratio(context->estimator, page->data, page_bytes)))
+        return false;
+    *packed = codec_pack_lz4(&context->codecs, page->data);
+    if (!selective)
+        return true;
+    double ratio = (double)packed->length / (double)page_bytes;
+    return options->estimate ? ratio <= options->max_ratio : admits(store, page, ratio);
+}
+
+/* Returns the ticket's status. A staged page takes its copy along. */
+static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, bool force)
+{
+    Packed packed;
+    ObjectId object;
+
+    if (page->copy &&
+        !entry_copy_matches(page->copy, page_checksum(store, page->frame, page->data))) {
+        release(store, page->copy);
+        page->copy = 0;
+    }
+    if (!pack_if_admitted(store, context, page, force, &packed)) {
+        counter_add(&store->turned_down, 1);
+        return STORE_TURNED_DOWN;
+    }
+    packed.copy = page->copy;
+    int result = object_put(store, context, packed, &object);
+    if (result < 0)
+        return result;
+    if (result == OBJECT_SHARED)
+        counter_add(&store->deduplicated, 1);
+    page->ticket->place = STORE_PLACE_POOL;
+    page->ticket->entry = entry_make(ENTRY_POOL, object) | (page->copy ? ENTRY_HAS_COPY : 0);
+    page->copy = 0;
+    return STORE_STAGED;
+}
+
+void store_stage(Store *store, StoreContext *context, const FrameIndex *frames, const void *pages,
+                 size_t count, StoreTarget target, unsigned flags, StoreTicket *tickets)
+{
+    size_t page_bytes = store->pool.page_bytes, disk_count = 0;
+
+    g_assert(count <= STORE_BATCH_FRAMES && context->io);
+    for (size_t i = 0; i < count; i++) {
+        Transfer page = {.frame = frames[i],
+                         .data = (const char *)pages + i * page_bytes,
+                         .ticket = &tickets[i]};
+        uint32_t pattern;
+
+        g_assert(page.frame < store->index.frame_count);
+        tickets[i] = (StoreTicket){.status = STORE_STAGED};
+        if (is_same_filled(page.data, page_bytes, &pattern)) {
+            tickets[i].place = STORE_PLACE_SAME_FILLED;
+            tickets[i].entry = entry_make(ENTRY_FILLED, pattern);
+            continue;
+        }
+        page.copy = take_copy(store, page.frame);
+        if (target != STORE_TO_DISK)
+            tickets[i].status = stage_in_pool(store, context, &page, flags & STORE_STAGE_FORCE);
+        if (target != STORE_TO_POOL && tickets[i].place == STORE_PLACE_NONE)
+            context->transfers[disk_count++] = page;
+        else if (page.copy)
+            release(store, page.copy);
+    }
+    if (disk_count)
+        disk_store(store, context, context->transfers, disk_count);
+    for (size_t i = 0; i < disk_count; i++) {
+        const Transfer *page = &context->transfers[i];
+
+        *page->ticket = page->status == 0 ? (StoreTicket){STORE_STAGED, STORE_PLACE_TIER, page->to}
+                                          : (StoreTicket){.status = page->status};
+    }
+    crash_point("store-staged");
+}
+
+void store_commit(Store *store, FrameIndex frame, const StoreTicket *ticket)
+{
+    Entry entry = ticket->entry;
+
+    g_assert(ticket->status == STORE_STAGED);
+    HOLD(&store->lock);
+    if (entry_kind(entry) == ENTRY_POOL) {
+        entry = entry_with_stamp(entry, *store->index.epoch);
+        if (++store->epoch_commits >= MAX(store->pool_frames / EPOCH_SHARE, EPOCH_MIN_COMMITS)) {
+            store->epoch_commits = 0;
+            ++*store->index.epoch;
+        }
+    }
+    entry_replace_locked(store, frame, entry);
+}
+
+void store_abort(Store *store, const StoreTicket *ticket)
+{
+    if (ticket->status == STORE_STAGED)
+        release(store, ticket->entry);
+}
+
+void store_set_pool_fill(Store *store, double fraction)
+{
+    store->admission.fill = fraction;
+}
