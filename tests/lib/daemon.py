@@ -6,8 +6,10 @@ import json
 import os
 import signal
 import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Mapping, Optional, Union
+from typing import Any, Iterator, Mapping, Optional, Union
 
 from .base import (BUILD, TIMEOUT, Arguments, read_log, require_alive, require_built, run, spawn,
                    wait_for)
@@ -114,6 +116,23 @@ class Daemon:
         __tracebackhide__ = True
         return run([require_built(self.cli_binary), "--runtime-dir", self.runtime_dir, *words],
                    check, timeout)
+
+    @contextlib.contextmanager
+    def reclaiming(self, name: str) -> Iterator[None]:
+        """Runs `reclaim NAME all` over and over for as long as the block does."""
+        done = threading.Event()
+
+        def repeat() -> None:
+            while not done.is_set():
+                self.cli("reclaim", name, "all")
+
+        with ThreadPoolExecutor() as pool:
+            outcome = pool.submit(repeat)
+            try:
+                yield
+            finally:
+                done.set()
+        outcome.result()
 
     def runtime_bytes(self) -> int:
         """The RAM that its pools and indexes take, by the kernel's count."""

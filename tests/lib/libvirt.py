@@ -192,6 +192,12 @@ class Domain(Machine):
     def destroy(self) -> None:
         self.virsh("destroy")
 
+    def kill(self) -> None:
+        """Behind libvirt's back."""
+        pid = self.pid
+        os.kill(pid, signal.SIGKILL)
+        wait_for(lambda: not is_running(pid), "QEMU to end")
+
     def reset(self) -> None:
         self.virsh("reset")
 
