@@ -12,6 +12,8 @@
 #define MAX_ATTRIBUTES 1024
 #define MAX_NESTING    256
 
+#define NOT_XML "this is not XML; give the output of 'virsh dumpxml VM'"
+
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(xmlParserCtxt, xmlFreeParserCtxt)
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(xmlXPathContext, xmlXPathFreeContext)
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(xmlXPathObject, xmlXPathFreeObject)
@@ -42,7 +44,7 @@ static char *explain(const xmlError *cause)
     if (strstr(safe, "UTF-8"))
         return g_strdup("this line is not valid UTF-8; save the file as UTF-8");
     if (cause->code == XML_ERR_DOCUMENT_EMPTY)
-        return g_strdup("this is not XML; give the output of 'virsh dumpxml VM'");
+        return g_strdup(NOT_XML);
     if (cause->code == XML_ERR_ATTRIBUTE_NOT_STARTED)
         return g_strdup("an attribute's value must stand in plain quotes, as in class=\"lc\"");
     return g_strdup_printf("malformed XML: %.200s; correct this line", safe);
@@ -133,7 +135,7 @@ xmlDoc *xml_read_domain(GBytes *bytes, const char *source, GError **error)
     g_autofree char *message = fault.message;
     if (message || !doc) {
         fail(error, VMTIER_ERROR_INVALID, "%s:%d: %s", source, MAX(fault.line, 1),
-             message ? message : "it is empty; give the output of 'virsh dumpxml VM'");
+             message ? message : NOT_XML);
         return NULL;
     }
     return check_root(doc, error) ? g_steal_pointer(&doc) : NULL;
