@@ -15,8 +15,8 @@
 #define BATCH_REGIONS   1024U
 #define LONGEST_WAIT_NS NS_PER_SECOND
 #define TRACE_POLL_NS   (5 * NS_PER_MS)
-/* An allowance saves up for this long, so twice its rate holds over any such stretch. */
-#define SAVINGS_NS       (10 * NS_PER_SECOND)
+/* An allowance saves up for this long, so no 10 s ever see twice its rate. */
+#define SAVINGS_NS       (8 * NS_PER_SECOND)
 #define CPU_BUDGET_BYTES (16 * GIB)
 
 G_STATIC_ASSERT(WINDOW_FRAMES == REGION_FRAMES);

@@ -16,24 +16,6 @@
 /* How many waits a mean stands for, by certainty. */
 static const float waits_behind[CERTAINTY_MAX + 1] = {0, 1, 3, 9};
 
-void forecast_init(Forecast *forecast)
-{
-    unsigned bin = 0;
-
-    /* Half octaves: 0, 1, 2, 3, 4, 6, 8, 12, ... */
-    for (unsigned span = 1; span <= SPAN_MAX; span++) {
-        uint32_t value = span_value((Span)span);
-        uint32_t odd = value >> __builtin_ctz(value);
-
-        if (odd == 1 || odd == 3)
-            forecast->bin_start[++bin] = (float)value;
-        forecast->bin_of[span] = (uint8_t)bin;
-    }
-    g_assert(bin == FORECAST_BINS - 1);
-    forecast->bin_start[FORECAST_BINS] = 2 * forecast->bin_start[bin];
-    forecast_revise(forecast);
-}
-
 unsigned forecast_level_of_wait(double rounds)
 {
     double level = FORECAST_LEVELS - FORECAST_LEVELS_PER_OCTAVE * log2(rounds / TOP_LEVEL_WAIT);
@@ -114,10 +96,35 @@ static void revise_kind(Forecast *forecast, unsigned kind)
     }
 }
 
-void forecast_revise(Forecast *forecast)
+void forecast_init(Forecast *forecast)
 {
+    unsigned bin = 0;
+
+    /* Half octaves: 0, 1, 2, 3, 4, 6, 8, 12, ... */
+    for (unsigned span = 1; span <= SPAN_MAX; span++) {
+        uint32_t value = span_value((Span)span);
+        uint32_t odd = value >> __builtin_ctz(value);
+
+        if (odd == 1 || odd == 3)
+            forecast->bin_start[++bin] = (float)value;
+        forecast->bin_of[span] = (uint8_t)bin;
+    }
+    g_assert(bin == FORECAST_BINS - 1);
+    forecast->bin_start[FORECAST_BINS] = 2 * forecast->bin_start[bin];
     for (unsigned kind = 0; kind < FORECAST_KINDS; kind++)
         revise_kind(forecast, kind);
+}
+
+void forecast_revise(Forecast *forecast)
+{
+    for (unsigned kind = 0; kind < FORECAST_KINDS; kind++) {
+        uint64_t news = 0;
+
+        for (unsigned bin = 0; bin < FORECAST_BINS; bin++)
+            news |= forecast->recent_wait[kind][bin];
+        if (news)
+            revise_kind(forecast, kind);
+    }
 }
 
 void history_add_touch(History *history, uint32_t extra_units, uint32_t random)

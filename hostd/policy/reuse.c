@@ -10,6 +10,7 @@
 
 /* Swap-ins beyond this many lift a frame by a level each: the sampler may be missing its use. */
 #define TOLERATED_SWAP_INS 3U
+#define REVISION_ROUNDS    4U
 #define HOLD_PERIODS       4U
 #define MAX_REST_ROUNDS    65536.0
 
@@ -43,6 +44,7 @@ typedef struct {
     uint8_t order[BUCKET_COUNT]; /* the resident buckets, first victims first */
     unsigned order_end[WARMTH_ANY + 1];
     unsigned warm_level; /* the lowest that is not cold */
+    unsigned hot_level;  /* hit in more than one round of a period */
     unsigned victim_level;
     Round idle_rounds; /* 0 without proactive saving */
     Round revised;
@@ -81,9 +83,6 @@ static void store_history(Reuse *reuse, FrameIndex frame, History history)
 
 static void order_buckets(Reuse *reuse)
 {
-    /* Hit in more than one round of a period. */
-    unsigned hot_level =
-        MAX(forecast_level_of_wait(reuse->policy.options.rounds / 2.0), reuse->warm_level);
     unsigned count = 0;
     unsigned level = 0;
 
@@ -96,7 +95,7 @@ static void order_buckets(Reuse *reuse)
     reuse->order[count++] = BUCKET_REFUSED;
     reuse->order[count++] = BUCKET_UNJUDGED;
     reuse->order[count++] = BUCKET_UNASKED;
-    for (; level < hot_level; level++)
+    for (; level < reuse->hot_level; level++)
         reuse->order[count++] = (uint8_t)(BUCKET_LEVEL_0 + level);
     reuse->order[count++] = BUCKET_FRESH;
     reuse->order[count++] = BUCKET_FRESH_UNASKED;
@@ -113,6 +112,7 @@ static bool reuse_init(Policy *policy, GError **error)
 
     forecast_init(&reuse->forecast);
     reuse->warm_level = forecast_level_of_wait(policy_rounds_in(policy, options->cold_after_ns));
+    reuse->hot_level = MAX(forecast_level_of_wait(options->rounds / 2.0), reuse->warm_level);
     if (options->idle_after_ns > 0)
         reuse->idle_rounds = policy_rounds_in(policy, options->idle_after_ns);
     reuse->rest_rounds = options->rounds;
@@ -147,7 +147,7 @@ static void reuse_begin_round(Policy *policy)
     reuse->rest_rounds =
         CLAMP(reuse->rest_rounds * (starved ? 1.03 : 0.99), period, MAX_REST_ROUNDS);
     if (policy->ageing ||
-        (policy_wants_samples(policy) && policy->round - reuse->revised >= period)) {
+        (policy_wants_samples(policy) && policy->round - reuse->revised >= REVISION_ROUNDS)) {
         forecast_revise(&reuse->forecast);
         reuse->revised = policy->round;
     }
@@ -175,12 +175,21 @@ static void add_touch(Reuse *reuse, History *history, Round rounds)
     history_add_touch(history, units, policy_random(&reuse->policy));
 }
 
-static unsigned arrival_bucket(const Reuse *reuse, const RegionUpdate *update, unsigned offset)
+/* A frame that keeps coming straight back outranks the other fresh ones. */
+static unsigned swap_in_bucket(const Reuse *reuse, FrameIndex frame)
 {
+    unsigned level = forecast_level(&reuse->forecast, load_history(reuse, frame));
+
+    return level >= reuse->hot_level ? BUCKET_LEVEL_0 + level : BUCKET_FRESH;
+}
+
+static unsigned arrival_bucket(const Reuse *reuse, const RegionUpdate *update, FrameIndex frame)
+{
+    unsigned offset = frame % REGION_FRAMES;
     bool unasked = bitmap_test(update->unasked.words, offset);
 
     if (bitmap_test(update->swapped_in.words, offset))
-        return BUCKET_FRESH;
+        return swap_in_bucket(reuse, frame);
     if (unasked && update->scanning)
         return BUCKET_UNUSED;
     /* Without steady rounds nothing says when it came, and nothing would end its freshness. */
@@ -204,7 +213,8 @@ static void reuse_update(Policy *policy, RegionIndex index, const RegionChange *
     }
     FOR_EACH_BIT (offset, &change->arrived) {
         reuse_region(reuse, index)->age[offset] = 0;
-        buckets_move(&reuse->buckets, first + offset, arrival_bucket(reuse, update, offset));
+        buckets_move(&reuse->buckets, first + offset,
+                     arrival_bucket(reuse, update, first + offset));
     }
     FOR_EACH_BIT (offset, &change->left) {
         bool evicted = bitmap_test(update->evicted.words, offset);
@@ -341,6 +351,14 @@ static void reuse_armed(Policy *policy, RegionIndex index, const RegionBits *arm
         policy_watch(policy, index, 1);
 }
 
+static unsigned level_of_bucket(unsigned bucket)
+{
+    /* If even fresh frames have to go, no frame is safely hot. */
+    if (bucket == BUCKET_FRESH || bucket == BUCKET_FRESH_UNASKED)
+        return FORECAST_LEVELS;
+    return bucket >= BUCKET_LEVEL_0 ? bucket - BUCKET_LEVEL_0 : 0;
+}
+
 static size_t reuse_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size_t max)
 {
     Reuse *reuse = (Reuse *)policy;
@@ -353,8 +371,8 @@ static size_t reuse_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size
             break;
 
         size_t found = buckets_list(&reuse->buckets, bucket, frames + count, max - count);
-        if (found > 0)
-            reuse->victim_level = bucket >= BUCKET_LEVEL_0 ? bucket - BUCKET_LEVEL_0 : 0;
+        if (found > 0 && bucket != BUCKET_HELD)
+            reuse->victim_level = level_of_bucket(bucket);
         count += found;
     }
     return count;
