@@ -23,6 +23,8 @@ static const Command commands[] = {
     {"reclaim", cli_reclaim, "VM SIZE|all", "Evict now, coldest first"},
     {"release", cli_release, "VM", "Restore every page and detach"},
     {"check", cli_check, "FILE|VM", "Show the policy, and what blocks the pager"},
+    {"trace", cli_trace, "VM FILE", "Record which frames a VM touches"},
+    {"replay", cli_replay, "FILE", "Show a trace's swap-in rate against capacity"},
     {"tier", cli_tier, "list|add|drain [PATH]", "List, add or drain tiers"},
 };
 

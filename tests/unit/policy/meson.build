@@ -1,0 +1,8 @@
+policy_rig = static_library('policy-rig', 'rig.c', dependencies: replay_dep)
+
+foreach name : ['arbiter', 'baselines', 'reuse', 'threads', 'trace', 'tracker']
+  test('policy-' + name,
+    executable('test-' + name, 'test-@0@.c'.format(name), link_with: policy_rig,
+      dependencies: replay_dep),
+    suite: name == 'threads' ? ['unit', 'threads'] : 'unit', protocol: 'tap', timeout: 300)
+endforeach

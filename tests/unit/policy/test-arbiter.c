@@ -1,0 +1,276 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "policy/arbiter.h"
+
+#define MAX_VMS 8
+
+typedef struct {
+    ArbiterOptions options;
+    ArbiterHost host;
+    ArbiterVm vms[MAX_VMS];
+    ArbiterOrder orders[MAX_VMS];
+    size_t count;
+} Scene;
+
+/* Without headroom, so that the figures are round. */
+static Scene scene_new(uint64_t budget_mib)
+{
+    Scene scene = {.host = {budget_mib * MIB, 1000 * MIB}};
+
+    options_init(arbiter_option_table, &scene.options);
+    scene.options.headroom = 0;
+    return scene;
+}
+
+static ArbiterVm *add_vm(Scene *scene, VmClass class, uint64_t resident_mib, uint64_t cold_mib)
+{
+    scene->vms[scene->count] = (ArbiterVm){
+        .class = class,
+        .shares = 1000,
+        .resident_bytes = resident_mib * MIB,
+        .disk_usable = true,
+        .census = {.cold_bytes = cold_mib * MIB, .warm_bytes = (resident_mib - cold_mib) * MIB},
+    };
+    return &scene->vms[scene->count++];
+}
+
+static ArbiterVerdict decide(Scene *scene)
+{
+    return arbiter_decide(&scene->options, &scene->host, scene->vms, scene->count, scene->orders);
+}
+
+#define assert_mib(bytes, mib) g_assert_cmpfloat_with_epsilon((double)(bytes) / MIB, mib, 0.1)
+
+static void carry_out(ArbiterVm *vm, const ArbiterOrder *order, uint64_t slice_bytes)
+{
+    uint64_t bytes = MIN(order->evict_bytes, slice_bytes);
+
+    g_assert_cmpuint(order->write_back_bytes, <=, vm->pool_bytes);
+    g_assert_cmpuint(order->evict_bytes, <=,
+                     vm->resident_bytes - MIN(vm->min_bytes, vm->resident_bytes));
+    if (!vm->disk_usable)
+        g_assert_true(order->write_back_bytes == 0 &&
+                      (bytes == 0 || order->destination == DESTINATION_POOL));
+    if (order->warmth != WARMTH_ANY)
+        g_assert_cmpuint(order->evict_bytes, <=, vm->census.cold_bytes);
+    vm->pool_bytes -= MIN(order->write_back_bytes, slice_bytes);
+    vm->resident_bytes -= bytes;
+    vm->census.cold_bytes -= MIN(bytes, vm->census.cold_bytes);
+    if (order->destination != DESTINATION_DISK)
+        vm->pool_bytes += bytes / 2;
+}
+
+/* Does as the daemon does: a slice of each order, then it asks again. */
+static ArbiterVerdict settle(Scene *scene)
+{
+    for (unsigned turn = 0;; turn++) {
+        ArbiterVerdict verdict = decide(scene);
+
+        g_assert_cmpuint(turn, <, 20000);
+        if (!verdict.has_orders)
+            return verdict;
+        for (size_t i = 0; i < scene->count; i++)
+            carry_out(&scene->vms[i], &scene->orders[i], 2 * MIB);
+    }
+}
+
+static void test_nothing_without_need(void)
+{
+    Scene scene = scene_new(1000);
+
+    add_vm(&scene, VM_CLASS_BE, 400, 400);
+    g_assert_cmpint(decide(&scene).demand, ==, DEMAND_PLENTIFUL);
+    add_vm(&scene, VM_CLASS_LC, 600, 600);
+    g_assert_cmpint(decide(&scene).demand, ==, DEMAND_NEAR);
+    g_assert_false(decide(&scene).has_orders);
+}
+
+static void test_order(void)
+{
+    /* Over by, then: BE evicts, LC evicts, LC writes back. */
+    static const unsigned steps[][4] = {
+        {50, 50, 0, 0},      {150, 100, 50, 0},   {250, 150, 100, 0},
+        {330, 200, 100, 30}, {400, 200, 150, 50},
+    };
+
+    for (size_t i = 0; i < G_N_ELEMENTS(steps); i++) {
+        Scene scene = scene_new(650 - steps[i][0]);
+
+        add_vm(&scene, VM_CLASS_BE, 300, 100)->min_bytes = 100 * MIB;
+        add_vm(&scene, VM_CLASS_LC, 300, 100)->pool_bytes = 50 * MIB;
+        g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_NONE);
+        assert_mib(scene.orders[0].evict_bytes, steps[i][1]);
+        assert_mib(scene.orders[1].evict_bytes, steps[i][2]);
+        assert_mib(scene.orders[1].write_back_bytes, steps[i][3]);
+        g_assert_cmpint(scene.orders[0].destination, ==, DESTINATION_DISK);
+        g_assert_cmpint(scene.orders[0].warmth, ==, steps[i][1] > 100 ? WARMTH_ANY : WARMTH_COLD);
+        g_assert_cmpint(scene.orders[1].destination, ==,
+                        steps[i][2] > 100 ? DESTINATION_POOL_OR_DISK : DESTINATION_POOL);
+    }
+}
+
+static void test_shares(void)
+{
+    Scene scene = scene_new(400);
+
+    add_vm(&scene, VM_CLASS_BE, 500, 0)->shares = 3000;
+    add_vm(&scene, VM_CLASS_BE, 500, 0);
+    settle(&scene);
+    assert_mib(scene.vms[0].resident_bytes, 300);
+    assert_mib(scene.vms[1].resident_bytes, 100);
+}
+
+static void test_max(void)
+{
+    Scene scene = scene_new(10000);
+    ArbiterVm *vm = add_vm(&scene, VM_CLASS_LC, 500, 400);
+
+    vm->max_bytes = 400 * MIB;
+    add_vm(&scene, VM_CLASS_BE, 500, 500);
+    settle(&scene);
+    assert_mib(vm->resident_bytes, 300);
+    assert_mib(vm->pool_bytes, 100);
+    assert_mib(scene.vms[1].resident_bytes, 500);
+    g_assert_cmpint(scene.orders[0].demand, ==, DEMAND_NEAR);
+    g_assert_cmpint(scene.orders[1].demand, ==, DEMAND_PLENTIFUL);
+}
+
+static void test_thrashing(void)
+{
+    Scene scene = scene_new(550);
+
+    add_vm(&scene, VM_CLASS_BE, 400, 200)->census.swap_in_bytes_per_second = 50.0 * MIB;
+    add_vm(&scene, VM_CLASS_BE, 200, 100);
+    decide(&scene);
+    g_assert_true(scene.orders[0].thrashing);
+    assert_mib(scene.orders[0].evict_bytes, 0);
+    assert_mib(scene.orders[1].evict_bytes, 50);
+}
+
+static void test_headroom(void)
+{
+    Scene scene = scene_new(1000);
+    ArbiterVm *vm = add_vm(&scene, VM_CLASS_BE, 980, 500);
+
+    options_init(arbiter_option_table, &scene.options);
+    assert_mib(decide(&scene).headroom_bytes, 10);
+    g_assert_false(decide(&scene).has_orders);
+    vm->census.growth_bytes_per_second = 300.0 * MIB;
+    assert_mib(decide(&scene).headroom_bytes, 40);
+    g_assert_cmpuint(scene.orders[0].evict_bytes, >=, 20 * MIB);
+    vm->census.growth_bytes_per_second = 100.0 * GIB;
+    assert_mib(decide(&scene).headroom_bytes, 100);
+}
+
+static void test_proactive(void)
+{
+    Scene scene = scene_new(10000);
+    ArbiterVm *vm = add_vm(&scene, VM_CLASS_LC, 1200, 500);
+
+    vm->census.idle_bytes = 200 * MIB;
+    vm->census.swap_in_bytes_per_minute = 1.9 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 200);
+    g_assert_cmpint(scene.orders[0].warmth, ==, WARMTH_IDLE);
+    vm->min_bytes = 1100 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 100);
+    vm->census.swap_in_bytes_per_minute = 2.1 * MIB;
+    g_assert_false(decide(&scene).has_orders);
+}
+
+static void test_pool_limit(void)
+{
+    Scene scene = scene_new(700);
+    ArbiterVm *vm = add_vm(&scene, VM_CLASS_LC, 1000, 900);
+
+    scene.host.pool_limit_bytes = 100 * MIB;
+    g_assert_cmpuint(settle(&scene).used_bytes, <=, 700 * MIB);
+    g_assert_cmpuint(vm->pool_bytes, <=, 100 * MIB);
+    g_assert_cmpuint(vm->pool_bytes, >, 90 * MIB);
+}
+
+static void test_no_disk(void)
+{
+    Scene scene = scene_new(800);
+    ArbiterVm *vm = add_vm(&scene, VM_CLASS_BE, 1000, 900);
+
+    vm->disk_usable = false;
+    g_assert_cmpint(settle(&scene).shortfall, ==, SHORTFALL_NONE);
+    assert_mib(vm->pool_bytes, 200);
+    scene.host = (ArbiterHost){600 * MIB, 250 * MIB};
+    g_assert_cmpint(settle(&scene).shortfall, ==, SHORTFALL_NO_DISK);
+    g_assert_cmpuint(vm->pool_bytes, <=, 250 * MIB);
+}
+
+static void test_shortfall(void)
+{
+    Scene scene = scene_new(100);
+    ArbiterVm *vm = add_vm(&scene, VM_CLASS_LC, 300, 300);
+
+    vm->min_bytes = 150 * MIB;
+    g_assert_cmpint(settle(&scene).shortfall, ==, SHORTFALL_MINIMUMS);
+    assert_mib(decide(&scene).shortfall_bytes, 50);
+    vm->min_bytes = 0;
+    vm->stalled = true;
+    g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_STALLED);
+    vm->class = VM_CLASS_OFF;
+    vm->stalled = false;
+    g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_UNMANAGED);
+    g_assert_false(decide(&scene).has_orders);
+}
+
+static void add_random_vm(Scene *scene, GRand *random)
+{
+    int resident_mib = g_rand_int_range(random, 1, 200);
+    ArbiterVm *vm = add_vm(scene, (VmClass)g_rand_int_range(random, 0, 3), (uint64_t)resident_mib,
+                           (uint64_t)g_rand_int_range(random, 0, resident_mib));
+
+    vm->shares = (unsigned)g_rand_int_range(random, 0, 5000);
+    vm->min_bytes = g_rand_boolean(random) ? (uint64_t)g_rand_int_range(random, 0, 1 << 26) : 0;
+    vm->max_bytes = g_rand_boolean(random) ? (uint64_t)g_rand_int_range(random, 0, 1 << 28) : 0;
+    vm->disk_usable = g_rand_int_range(random, 0, 8) > 0;
+    vm->census.swap_in_bytes_per_second = g_rand_double_range(random, 0, 4.0 * MIB);
+}
+
+static void test_random_hosts(void)
+{
+    g_autoptr(GRand) random = g_rand_new_with_seed(1);
+
+    for (int trial = 0; trial < 200; trial++) {
+        Scene scene = scene_new((uint64_t)g_rand_int_range(random, 1, 800));
+
+        options_init(arbiter_option_table, &scene.options);
+        scene.host.pool_limit_bytes = (uint64_t)g_rand_int_range(random, 0, 4) * 40 * MIB;
+        for (int left = g_rand_int_range(random, 0, MAX_VMS + 1); left > 0; left--)
+            add_random_vm(&scene, random);
+
+        ArbiterVerdict verdict = settle(&scene);
+        g_assert_cmpint(verdict.used_bytes > scene.host.budget_bytes, ==,
+                        verdict.shortfall != SHORTFALL_NONE);
+        for (size_t i = 0; i < scene.count; i++) {
+            const ArbiterVm *vm = &scene.vms[i];
+
+            if (vm->class != VM_CLASS_OFF && vm->disk_usable &&
+                (verdict.shortfall || scene.orders[i].max_unmet))
+                g_assert_cmpuint(vm->resident_bytes + vm->pool_bytes, <,
+                                 vm->min_bytes + 2 * frame_size_bytes());
+        }
+    }
+}
+
+int main(int argc, char **argv)
+{
+    g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/arbiter/evicts-nothing-without-need", test_nothing_without_need);
+    g_test_add_func("/arbiter/takes-memory-in-order", test_order);
+    g_test_add_func("/arbiter/divides-by-shares-over-many-slices", test_shares);
+    g_test_add_func("/arbiter/max-caps-resident-plus-pool", test_max);
+    g_test_add_func("/arbiter/idle-vm-gives-to-thrashing-one", test_thrashing);
+    g_test_add_func("/arbiter/headroom-follows-growth", test_headroom);
+    g_test_add_func("/arbiter/saves-idle-memory-while-swap-ins-are-rare", test_proactive);
+    g_test_add_func("/arbiter/full-pool-goes-to-disk", test_pool_limit);
+    g_test_add_func("/arbiter/be-uses-the-pool-without-a-disk", test_no_disk);
+    g_test_add_func("/arbiter/says-why-the-budget-is-unmet", test_shortfall);
+    g_test_add_func("/arbiter/random-hosts-settle-or-say-why", test_random_hosts);
+    return g_test_run();
+}

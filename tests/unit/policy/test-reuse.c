@@ -1,0 +1,226 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "rig.h"
+
+#define FRAMES 4096U
+#define HOT    1024U
+
+static Rig *settled_rig(const char *settings, FrameCount capacity)
+{
+    Rig *rig = rig_new(FRAMES, settings);
+
+    rig_touch(rig, 0, FRAMES, 1);
+    rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, HOT, 4);
+    rig->capacity = capacity;
+    while (capacity > 0 && rig->vm->resident > capacity)
+        sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 64);
+    return rig;
+}
+
+static void test_scan(void)
+{
+    g_autoptr(Rig) rig = settled_rig("", HOT * 3 / 2);
+
+    /* The hot set waits while the scan runs, so recency alone would lose all of it. */
+    for (FrameIndex first = 0; first < FRAMES; first += 256)
+        rig_run(rig, 1, first, 256, 1);
+    g_assert_cmpuint(rig_resident(rig, 0, HOT, 4), ==, HOT);
+}
+
+static void test_moving_hot_set(void)
+{
+    g_autoptr(Rig) rig = settled_rig("", HOT * 5 / 4);
+
+    rig_run(rig, 10 * ROUNDS_PER_PERIOD, 0, HOT, 4);
+    for (FrameIndex first = 1; first < 4; first++) {
+        rig_run(rig, 4 * ROUNDS_PER_PERIOD, first, HOT, 4);
+
+        uint64_t swap_ins = rig->vm->stats.swap_ins_pool;
+        rig_run(rig, ROUNDS_PER_PERIOD, first, HOT, 4);
+        g_assert_cmpuint(rig->vm->stats.swap_ins_pool, ==, swap_ins);
+    }
+    /* Each of the three moves is followed within six rounds. */
+    g_assert_cmpuint(rig->vm->stats.swap_ins_pool, <, 3UL * 6 * HOT);
+}
+
+static uint64_t swap_ins_of_last_lap(const char *settings)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, settings);
+    uint64_t before = 0;
+
+    rig->capacity = FRAMES * 3 / 4;
+    for (unsigned lap = 0; lap < 10; lap++) {
+        before = rig->vm->stats.swap_ins_pool;
+        for (FrameIndex first = 0; first < FRAMES; first += 128)
+            rig_run(rig, 1, first, 128, 1);
+    }
+    return rig->vm->stats.swap_ins_pool - before;
+}
+
+static void test_loop(void)
+{
+    /* The optimum is a quarter of the loop. */
+    g_assert_cmpuint(swap_ins_of_last_lap(""), <, FRAMES * 2 / 5);
+    g_assert_cmpuint(swap_ins_of_last_lap("replacement=clock"), >, FRAMES * 3 / 4);
+}
+
+static void test_hot_frames_rest(void)
+{
+    g_autoptr(Rig) rig = settled_rig("lc-slowdown=100%", FRAMES / 2);
+    uint64_t before = rig->vm->armed_touches;
+
+    /* A swap-in in every region keeps all of them sampled in every round. */
+    for (unsigned round = 0; round < 10 * ROUNDS_PER_PERIOD; round++) {
+        rig_touch(rig, 1 + round % 128 * 4, FRAMES / REGION_FRAMES, REGION_FRAMES);
+        rig_run(rig, 1, 0, HOT, 4);
+    }
+    g_assert_cmpuint(rig->vm->armed_touches - before, <, HOT * 10UL * 2);
+    g_assert_cmpuint(rig_resident(rig, 0, HOT, 4), ==, HOT);
+}
+
+static void test_samples_where_swap_ins_happen(void)
+{
+    g_autoptr(Rig) rig = settled_rig("", FRAMES - 64);
+    TrackerCensus before;
+    TrackerCensus after;
+    FrameIndex evicted = 0;
+
+    /* Long enough for ageing passes to have become rare, and just after one. */
+    rig->capacity = 0;
+    rig_run(rig, 130, 0, 0, 1);
+    do {
+        tracker_census(rig->tracker, rig->now_ns, &before);
+        rig_tick(rig);
+        tracker_census(rig->tracker, rig->now_ns, &after);
+    } while (after.sampled_frames == before.sampled_frames);
+    rig_run(rig, 4, 0, 0, 1);
+
+    while (sim_vm_is_resident(rig->vm, evicted))
+        evicted++;
+    tracker_census(rig->tracker, rig->now_ns, &before);
+    rig_touch(rig, evicted, 1, 1);
+    rig_run(rig, 3 * ROUNDS_PER_PERIOD, 0, 0, 1);
+    tracker_census(rig->tracker, rig->now_ns, &after);
+
+    uint64_t region_frames =
+        rig_resident(rig, evicted / REGION_FRAMES * REGION_FRAMES, REGION_FRAMES, 1);
+    g_assert_cmpuint((after.sampled_frames - before.sampled_frames) / region_frames, ==,
+                     ROUNDS_PER_PERIOD);
+}
+
+static void bring_unasked(Rig *rig, FrameIndex first, FrameCount count)
+{
+    for (FrameIndex frame = first; frame < first + count; frame++)
+        sim_vm_apply(rig->vm, (Event){frame, EVENT_ARRIVAL});
+}
+
+static void test_unasked(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+    TrackerFrame state;
+
+    rig_touch(rig, 0, HOT, 1);
+    rig_run(rig, 4 * ROUNDS_PER_PERIOD, 0, 0, 1);
+    bring_unasked(rig, HOT, 128);
+    rig_tick(rig);
+    sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 64);
+    g_assert_cmpuint(rig_resident(rig, HOT, 128, 1), ==, 128);
+
+    rig_run(rig, 3 * ROUNDS_PER_PERIOD, HOT, 64, 1);
+    sim_vm_evict(rig->vm, rig->tracker, WARMTH_COLD, 64);
+    g_assert_cmpuint(rig_resident(rig, HOT, 64, 1), ==, 64);
+    g_assert_cmpuint(rig_resident(rig, HOT + 64, 64, 1), ==, 0);
+    tracker_read_frames(rig->tracker, (FrameRange){HOT + 64, 1}, &state);
+    g_assert_cmpuint(state.swap_ins, ==, 0);
+}
+
+static void test_migration(void)
+{
+    g_autoptr(Rig) rig = settled_rig("", FRAMES / 2);
+    FrameCount cold_before = rig_resident(rig, 1, HOT, 4);
+    uint64_t cold_bytes = rig_census(rig).cold_bytes;
+
+    rig->vm->stats.scanning = true;
+    rig_tick(rig);
+    for (FrameIndex frame = 0; frame < FRAMES; frame++) {
+        bitmap_clear(rig->vm->armed, frame);
+        bring_unasked(rig, frame, 1);
+        if (rig->vm->resident > rig->capacity)
+            sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 1);
+    }
+    g_assert_cmpuint(rig_resident(rig, 1, HOT, 4), ==, cold_before);
+    rig->vm->stats.scanning = false;
+    rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, HOT, 4);
+    g_assert_cmpuint(rig_census(rig).cold_bytes, ==, cold_bytes);
+}
+
+static void test_idle(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "idle-after=30s");
+
+    rig->demand = DEMAND_PLENTIFUL;
+    rig_touch(rig, 0, FRAMES, 1);
+    while (rig_census(rig).idle_bytes == 0)
+        rig_run(rig, 1, 0, rig->now_ns / NS_PER_SECOND % 25 == 0 ? HOT : 0, 4);
+    g_assert_cmpuint(rig->now_ns, >, 29 * NS_PER_SECOND);
+    g_assert_cmpuint(rig->now_ns, <, 46 * NS_PER_SECOND);
+    while (sim_vm_evict(rig->vm, rig->tracker, WARMTH_IDLE, 512) > 0)
+        continue;
+    g_assert_cmpuint(rig->vm->resident, ==, HOT);
+    g_assert_cmpuint(rig_resident(rig, 0, HOT, 4), ==, HOT);
+}
+
+static void test_refused_frames(void)
+{
+    g_autoptr(Rig) rig = settled_rig("", 0);
+    FrameIndex frames[ENGINE_BATCH_FRAMES];
+    size_t count;
+
+    while ((count = tracker_pick(rig->tracker, WARMTH_COLD, frames, 512)) > 0)
+        tracker_evicted(rig->tracker, frames, count);
+    g_assert_cmpuint(rig_census(rig).cold_bytes, ==, 0);
+
+    /* What the pool turned down goes to disk before a hot frame goes anywhere. */
+    sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 512);
+    g_assert_cmpuint(rig_resident(rig, 0, HOT, 4), ==, HOT);
+    rig_run(rig, 20 * ROUNDS_PER_PERIOD, 0, HOT, 4);
+    g_assert_cmpuint(rig_census(rig).cold_bytes, ==, frames_to_bytes(FRAMES - HOT - 512));
+}
+
+/* As when a page stays in the TLB, so that its accessed bit is never set again. */
+static void test_blind_sampler(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+    uint64_t late_swap_ins = 0;
+
+    rig->capacity = FRAMES / 2;
+    for (unsigned round = 0; round < 40 * ROUNDS_PER_PERIOD; round++) {
+        for (FrameIndex frame = 0; frame < 64; frame++) {
+            if (sim_vm_is_resident(rig->vm, frame))
+                continue;
+            late_swap_ins += round >= 20 * ROUNDS_PER_PERIOD;
+            rig_touch(rig, frame, 1, 1);
+        }
+        for (unsigned i = 0; i < 64; i++)
+            rig_touch(rig, 64 + (round * 64 + i) * 2654435761U % (FRAMES - 64), 1, 1);
+        rig_tick(rig);
+    }
+
+    g_assert_cmpuint(late_swap_ins, <, 64UL * 8);
+}
+
+int main(int argc, char **argv)
+{
+    g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/reuse/withstands-a-scan", test_scan);
+    g_test_add_func("/reuse/follows-a-moving-hot-set", test_moving_hot_set);
+    g_test_add_func("/reuse/keeps-most-of-a-loop-that-does-not-fit", test_loop);
+    g_test_add_func("/reuse/stops-probing-hot-frames", test_hot_frames_rest);
+    g_test_add_func("/reuse/samples-a-period-where-a-swap-in-happens",
+                    test_samples_where_swap_ins_happen);
+    g_test_add_func("/reuse/unasked-frames-go-first-unless-fresh-or-used", test_unasked);
+    g_test_add_func("/reuse/a-migration-changes-no-judgement", test_migration);
+    g_test_add_func("/reuse/idle-means-untouched-for-that-long", test_idle);
+    g_test_add_func("/reuse/refused-frames-go-before-hot-ones", test_refused_frames);
+    g_test_add_func("/reuse/swap-ins-protect-what-the-sampler-misses", test_blind_sampler);
+    return g_test_run();
+}
