@@ -1,39 +1,55 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Usage: totals.py RESULTS [FAILED_STEP]...
 
-Prints CI's last line from the JUnit files in RESULTS, and exits with 1 if anything failed. A step
+Prints CI's last line from the reports in RESULTS, and exits with 1 if anything failed. A step
 that failed without a failed test to show for it, such as lint or a build, counts as one failure.
 """
 
+import json
+import re
 import sys
 from collections import Counter
 from pathlib import Path
+from typing import Iterator
 from xml.etree import ElementTree
 
-# The files that each step must leave.
-REPORTS = {"test": ("asan.xml", "tsan.xml", "system.xml"), "lab": ("lab.xml",)}
+# The files that each step must leave: meson's logs, and pytest's JUnit reports.
+REPORTS = {"test": ("asan.json", "tsan.json", "system.xml"), "lab": ("lab.xml",)}
+
+# A test's name, and "passed", "failed" or "skipped".
+Result = tuple[str, str]
 
 
-def outcome(case: ElementTree.Element) -> str:
-    tags = {child.tag for child in case}
-    if tags & {"failure", "error"}:
-        return "failed"
-    return "skipped" if "skipped" in tags else "passed"
+def read_junit(path: Path) -> Iterator[Result]:
+    for case in ElementTree.parse(path).iter("testcase"):
+        tags = {child.tag for child in case}
+        outcome = ("failed" if tags & {"failure", "error"} else
+                   "skipped" if "skipped" in tags else "passed")
+        yield f"{case.get('classname')} {case.get('name')}", outcome
+
+
+def read_meson(path: Path) -> Iterator[Result]:
+    """Each TAP line is a test. So is a program that has none, or that fails without one to show."""
+    for program in map(json.loads, path.read_text().splitlines()):
+        results = [(name, "failed" if failed else "skipped" if "# SKIP" in name else "passed")
+                   for failed, name in re.findall(r"^(not )?ok (.*)", program["stdout"], re.M)]
+        yield from results
+        overall = {"OK": "passed", "SKIP": "skipped"}.get(program["result"], "failed")
+        if not results or (overall == "failed" and "failed" not in dict(results).values()):
+            yield program["name"], overall
 
 
 def count(path: Path) -> Counter[str]:
     """A report that is missing, unreadable or empty is a failure."""
     try:
-        cases = list(ElementTree.parse(path).iter("testcase"))
-    except (OSError, ElementTree.ParseError):
-        cases = []
-    if not cases:
-        print(f"no results in {path}")
-        return Counter(failed=1)
-    for case in cases:
-        if outcome(case) == "failed":
-            print(f"failed in {path.stem}: {case.get('classname')} {case.get('name')}")
-    return Counter(map(outcome, cases))
+        results = list((read_junit if path.suffix == ".xml" else read_meson)(path))
+    except (OSError, ValueError, ElementTree.ParseError):
+        results = []
+    results = results or [("there are no results", "failed")]
+    for name, outcome in results:
+        if outcome == "failed":
+            print(f"failed in {path.stem}: {name}")
+    return Counter(outcome for _, outcome in results)
 
 
 def main(results: Path, failed_steps: list[str]) -> int:

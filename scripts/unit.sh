@@ -18,13 +18,13 @@ run_suite() {
 
     shift 3
     say "unit tests with -fsanitize=$sanitizers"
-    rm -f "$dir/meson-logs/testlog.junit.xml" "build/results/$name.xml"
+    rm -f "$dir/meson-logs/testlog.json" "build/results/$name.json"
     scripts/build.sh --setup "$dir" "-Db_sanitize=$sanitizers" -Db_lundef=false || return
     # GCC 12's sanitizers fail at random where the kernel randomizes addresses by over 28 bits.
     setarch --addr-no-randomize meson test -C "$dir" --suite "$suite" --print-errorlogs \
         --timeout-multiplier 10 "$@" | grep -Ev '^\[[0-9]+/[0-9]+\] ' || status=1
-    if [[ -e $dir/meson-logs/testlog.junit.xml ]]; then
-        cp "$dir/meson-logs/testlog.junit.xml" "build/results/$name.xml"
+    if [[ -e $dir/meson-logs/testlog.json ]]; then
+        cp "$dir/meson-logs/testlog.json" "build/results/$name.json"
     fi
     return "$status"
 }

@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""./run, CI's totals and the benchmarks' reports."""
+
+import json
+import sys
+
+import pytest
+
+from bench.lib import Report
+from tests.lib import ROOT
+from tests.lib.base import run
+
+
+@pytest.mark.parametrize("words, named", [
+    ([], "Usage"),
+    (["dance"], "dance"),
+    (["bench"], "name a benchmark"),
+    (["bench", "no-such"], "name a benchmark"),
+    (["test", "extra"], "no arguments"),
+])
+def test_run_refuses_bad_usage_before_it_builds(words, named):
+    done = run([ROOT / "run", *words], check=False)
+
+    assert done.returncode == 2
+    assert named in done.stderr
+
+
+def meson_log(result, *tap_lines):
+    return json.dumps({"name": "program", "result": result, "stdout": "\n".join(tap_lines)})
+
+
+GOOD_REPORTS = {
+    "asan.json": meson_log("OK", "ok 1 /a", "ok 2 /b # SKIP no disk"),
+    "tsan.json": meson_log("OK", "ok 1 /a"),
+    "system.xml": "<testsuite><testcase/><testcase><skipped/></testcase></testsuite>",
+    "lab.xml": "<testsuite><testcase/></testsuite>",
+}
+
+
+@pytest.mark.parametrize("reports, failed_steps, passed, failed", [
+    ({}, [], 4, 0),
+    ({}, ["lint"], 4, 1),
+    ({"lab.xml": ""}, [], 3, 1),
+    ({"lab.xml": "<testsuite><testcase><error/></testcase></testsuite>"}, ["lab"], 3, 1),
+    ({"tsan.json": meson_log("ERROR", "ok 1 /a")}, ["test", "lint"], 4, 2),
+    ({"tsan.json": meson_log("FAIL", "not ok 1 /a", "not ok 2 /b")}, ["test"], 3, 2),
+], ids=["good", "lint", "no-report", "error", "crash", "two-failures"])
+def test_ci_totals_count_every_failure_once(tmp_path, reports, failed_steps, passed, failed):
+    for name, text in {**GOOD_REPORTS, **reports}.items():
+        (tmp_path / name).write_text(text)
+    done = run([sys.executable, ROOT / "scripts/totals.py", tmp_path, *failed_steps], check=False)
+
+    assert done.stdout.splitlines()[-1] == f"{passed} passed, {failed} failed, 2 skipped"
+    assert done.returncode == bool(failed)
+
+
+def test_report_writes_medians_and_ratios_and_shows_missed_targets(tmp_path, capsys):
+    report = Report("sample")
+    report.add("latency", [9.0, 30.0, 12.0], [8.0, 6.0, 5.0], "us", at_most=1.5)
+    report.add("density", 3.0, 2.0, "x", runs=5, at_least=1.3)
+    report.add("reads", 4, 0, "pages", at_most=1)
+    figures = json.loads(report.finish(tmp_path).read_text())["figures"]
+
+    assert {"ours": 12, "peer": 6, "ratio": 2, "runs": 3}.items() <= figures["latency"].items()
+    assert (figures["density"]["ratio"], figures["density"]["runs"]) == (1.5, 5)
+    assert figures["reads"]["ratio"] is None
+    assert [line.split()[-1] for line in capsys.readouterr().out.splitlines()[1:4]] == [
+        "MISSED", "met", "MISSED"]
