@@ -8,8 +8,6 @@
 #include "store/private.h"
 #include "util/crash.h"
 
-#define PASS_SLABS 4096U
-
 /* A tier needs room above the first mark, demotes down to the second, and promotes to the third. */
 #define CROWDED_PERCENT 90U
 #define ROOMY_PERCENT   80U
@@ -19,8 +17,8 @@
 #define COLD_PERIODS      2U
 #define FORGOTTEN_PERIODS 12U
 
-#define SPARSE_SLOTS (SLAB_SLOTS / 4)
 #define MERGE_SLABS  4U
+#define SPARSE_SLOTS (SLAB_SLOTS / MERGE_SLABS)
 
 typedef struct {
     const Tier *tier; /* that the slabs are on, where the test asks */
@@ -41,11 +39,10 @@ static int coldest_first(const void *a, const void *b)
     return (left > right) - (left < right);
 }
 
-/* Marks the coldest slabs that pass the test, unless there are too few. */
-static bool mark(Store *store, SlabTest *test, const Tier *tier, uint64_t least, uint64_t most,
-                 SlabFate fate)
+/* The slabs in use that pass the test, coldest first. */
+static GArray *find(Store *store, SlabTest *test, const Tier *tier)
 {
-    g_autoptr(GArray) found = g_array_new(FALSE, FALSE, sizeof(Candidate));
+    GArray *found = g_array_new(FALSE, FALSE, sizeof(Candidate));
     Slabs *slabs = &store->slabs;
     Criteria criteria = {tier, slabs->now_ns, store->options.cool_after_ns};
 
@@ -59,13 +56,19 @@ static bool mark(Store *store, SlabTest *test, const Tier *tier, uint64_t least,
         if (passes)
             g_array_append_val(found, candidate);
     }
-    most = MIN(MIN(most, PASS_SLABS), found->len);
-    if (most < least)
-        return false;
     g_array_sort(found, coldest_first);
-    for (guint i = 0; i < most; i++)
-        slabs->slabs[g_array_index(found, Candidate, i).id].fate = fate;
-    return true;
+    return found;
+}
+
+/* Frees found. Returns whether it marked any. */
+static bool mark(Store *store, GArray *found, uint64_t most, SlabFate fate)
+{
+    uint64_t count = MIN(most, found->len);
+
+    for (guint i = 0; i < count; i++)
+        store->slabs.slabs[g_array_index(found, Candidate, i).id].fate = fate;
+    g_array_unref(found);
+    return count > 0;
 }
 
 static bool is_idle(const Slab *slab, const Criteria *criteria, unsigned periods)
@@ -82,7 +85,7 @@ static bool is_draining(Slab *slab, const Criteria *criteria)
 static bool plan_drain(Store *store, const TierList *tiers)
 {
     store->migration.to = *tiers;
-    return mark(store, is_draining, NULL, 1, PASS_SLABS, SLAB_LEAVES);
+    return mark(store, find(store, is_draining, NULL), MAX_SLABS, SLAB_LEAVES);
 }
 
 static bool has_spare_copies(Slab *slab, const Criteria *criteria)
@@ -95,7 +98,7 @@ static bool has_spare_copies(Slab *slab, const Criteria *criteria)
 static bool plan_shedding(Store *store, const TierList *tiers)
 {
     (void)tiers;
-    return store->copies && mark(store, has_spare_copies, NULL, 1, PASS_SLABS, SLAB_SHEDS);
+    return store->copies && mark(store, find(store, has_spare_copies, NULL), MAX_SLABS, SLAB_SHEDS);
 }
 
 static bool is_cold(Slab *slab, const Criteria *criteria)
@@ -140,7 +143,7 @@ static bool plan_demotion(Store *store, const TierList *tiers)
             continue;
         uint64_t room = aim(store, tiers, i + 1, tiers->count, 100);
         uint64_t excess = MAX(slabs_above(tier, ROOMY_PERCENT), MERGE_SLABS);
-        if (mark(store, is_cold, tier, 1, MIN(excess, room), SLAB_LEAVES))
+        if (mark(store, find(store, is_cold, tier), MIN(excess, room), SLAB_LEAVES))
             return true;
     }
     return false;
@@ -162,7 +165,7 @@ static bool plan_promotion(Store *store, const TierList *tiers)
         while (faster < i && tier_is_faster(tiers->tiers[faster], tier))
             faster++;
         uint64_t room = aim(store, tiers, 0, faster, PROMOTE_PERCENT);
-        if (room && mark(store, was_faulted, tier, 1, room, SLAB_LEAVES))
+        if (room && mark(store, find(store, was_faulted, tier), room, SLAB_LEAVES))
             return true;
     }
     return false;
@@ -176,8 +179,11 @@ static bool is_sparse(Slab *slab, const Criteria *criteria)
 static bool plan_merging(Store *store, const TierList *tiers)
 {
     for (unsigned i = 0; i < tiers->count; i++) {
+        GArray *found = find(store, is_sparse, tiers->tiers[i]);
+
+        /* One of each group stays to take the others' pages, since the tier may be full. */
         store->migration.to = (TierList){{tiers->tiers[i]}, 1};
-        if (mark(store, is_sparse, tiers->tiers[i], MERGE_SLABS, PASS_SLABS, SLAB_LEAVES))
+        if (mark(store, found, (uint64_t)found->len / MERGE_SLABS * (MERGE_SLABS - 1), SLAB_LEAVES))
             return true;
     }
     return false;

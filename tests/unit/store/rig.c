@@ -214,3 +214,12 @@ bool mount_small(const char *dir, uint64_t size_bytes)
     g_test_skip("mounting a small tmpfs needs root");
     return false;
 }
+
+void add_tests(const char *prefix, const NamedTest *tests)
+{
+    for (; tests->name; tests++) {
+        g_autofree char *path = g_strconcat(prefix, tests->name, NULL);
+
+        g_test_add_func(path, tests->run);
+    }
+}

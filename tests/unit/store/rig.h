@@ -97,3 +97,11 @@ void remove_tree(const char *path);
 bool mount_small(const char *dir, uint64_t size_bytes);
 
 #define FRAMES(first, count) ((FrameRange){first, count})
+
+typedef struct {
+    const char *name;
+    GTestFunc run;
+} NamedTest;
+
+/* The table ends with an entry without a name. */
+void add_tests(const char *prefix, const NamedTest *tests);
