@@ -19,3 +19,12 @@ tracker_dep = declare_dependency(
     'tracker.c', 'tracker_options.c', 'tracker_sweep.c', 'tracker_trace.c',
     dependencies: [policy_dep, sample_dep, layout_dep]),
   dependencies: [policy_dep, sample_dep, layout_dep])
+
+daemon_deps = [commands_dep, tracker_dep, engine_dep, notify_dep, libsystemd]
+daemon_lib = static_library('daemon',
+  'budget.c', 'domains.c', 'host.c', 'main.c', 'mover.c', 'runtime.c', 'settings.c', 'shield.c',
+  'vm.c', 'vm_engine.c', 'vm_pager.c', 'vm_record.c', 'vm_socket.c',
+  dependencies: daemon_deps)
+
+vmtierd = executable('vmtierd', link_whole: daemon_lib, dependencies: daemon_deps,
+  install: true, install_dir: get_option('sbindir'))

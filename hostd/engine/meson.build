@@ -6,7 +6,7 @@ layout_dep = declare_dependency(
 engine_dep = declare_dependency(
   link_with: static_library('engine',
     'pager/block.c', 'pager/blocks.c', 'pager/evict.c', 'pager/fault.c', 'pager/fault_thread.c',
-    'pager/link.c', 'pager/message.c', 'pager/pager.c', 'pager/placement.c', 'pager/prefetch.c',
+    'pager/channel.c', 'pager/message.c', 'pager/pager.c', 'pager/placement.c', 'pager/prefetch.c',
     'pager/restore.c', 'pager/session.c', 'pager/shared.c', 'pager/steering.c', 'pager/uffd.c',
     dependencies: [layout_dep, store_dep, gio, liburing]),
   dependencies: [layout_dep, store_dep, gio, liburing])

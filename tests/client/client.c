@@ -33,6 +33,7 @@ struct Client {
     uint8_t instance[16];
     _Atomic bool engaged;
     _Atomic bool deaf;
+    VmtierReason refusal; /* the last one */
 
     pthread_mutex_t discard_lock; /* one discard at a time, and none while engaging */
     pthread_mutex_t lock;         /* guards the rest */
@@ -216,7 +217,9 @@ static void handle(Client *client, int socket, const Incoming *message, int pass
         answer_discard(client, (int)message->done.error);
         break;
     case VMTIER_MSG_REFUSED:
-        warnx("refused: %s", message->reason.text);
+        if (strcmp(client->refusal.text, message->reason.text) != 0)
+            warnx("refused: %s", message->reason.text);
+        client->refusal = message->reason;
         g_usleep(REFUSED_US);
         break;
     default:

@@ -140,6 +140,11 @@ void pages_release(Pages *pages, size_t index, Stamp stamp)
     atomic_store(&pages->stamps[index], stamp);
 }
 
+void pages_write(Pages *pages, size_t index, Stamp stamp)
+{
+    generate(pages_address(pages, index), stamp);
+}
+
 bool pages_matches(Pages *pages, size_t index, Stamp stamp)
 {
     const uint64_t *found = pages_address(pages, index);

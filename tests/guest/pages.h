@@ -41,6 +41,8 @@ void *pages_address(const Pages *pages, size_t index);
 /* Holding a page does not touch it. Take several in rising order. */
 Stamp pages_hold(Pages *pages, size_t index);
 void pages_release(Pages *pages, size_t index, Stamp stamp);
+/* Gives a held page the bytes that follow from the stamp. */
+void pages_write(Pages *pages, size_t index, Stamp stamp);
 /* Compares all of a held page with the stamp. A failure is counted and logged. */
 bool pages_matches(Pages *pages, size_t index, Stamp stamp);
 

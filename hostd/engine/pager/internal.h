@@ -4,8 +4,8 @@
 
 #include "engine/engine.h"
 #include "engine/pager/block.h"
+#include "engine/pager/channel.h"
 #include "engine/pager/frames.h"
-#include "engine/pager/link.h"
 #include "engine/pager/placement.h"
 #include "engine/pager/shared.h"
 #include "engine/pager/steering.h"
@@ -56,7 +56,7 @@ typedef struct {
 struct Pager {
     Engine engine;
     PagerShared *shared;
-    Link *link;
+    Channel *channel;
     int uffd;
     int session_bell; /* an eventfd, for retry_due and tampered */
     Store *store;
@@ -109,7 +109,7 @@ static inline Pager *pager_of(Engine *engine)
 
 typedef struct {
     PagerShared *shared;
-    Link *link;
+    Channel *channel;
     int uffd;
     int session_bell;
     pid_t pid;

@@ -99,7 +99,7 @@ static int drop_mappings(Engine *engine, const FrameRange *ranges, size_t count)
             };
         block_put(&block);
         if (drop.count == VMTIER_MAX_DROP_RANGES || (i + 1 == count && drop.count > 0)) {
-            int result = link_drop(pager->link, &drop);
+            int result = channel_drop(pager->channel, &drop);
 
             if (result < 0)
                 return result;
@@ -225,7 +225,7 @@ Pager *pager_new(const PagerParts *parts, GError **error)
 
     pager->engine = (Engine){.ops = &pager_ops, .pid = parts->pid};
     pager->shared = parts->shared;
-    pager->link = parts->link;
+    pager->channel = parts->channel;
     pager->uffd = parts->uffd;
     pager->session_bell = parts->session_bell;
     pager->store = parts->store;

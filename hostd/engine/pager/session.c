@@ -32,7 +32,7 @@ typedef enum {
 
 struct Session {
     PagerShared *shared;
-    Link *link;
+    Channel *channel;
     GThread *thread;
     int bell;
     int changed;
@@ -98,7 +98,7 @@ static bool send_welcome(Session *session, GError **error)
     };
 
     go_to(session, AWAIT_HELLO, GREETING_TIMEOUT_NS);
-    return sent(link_send(session->link, &welcome, sizeof welcome, device), error);
+    return sent(channel_send(session->channel, &welcome, sizeof welcome, device), error);
 }
 
 static bool on_hello(Session *session, Message *message, GError **error)
@@ -147,7 +147,7 @@ static bool ask_to_engage(Session *session, GError **error)
     crash_point("attach-store-ready");
     set_engaged(session, true);
     go_to(session, AWAIT_ENGAGED, NEVER);
-    return sent(link_send_signal(session->link, VMTIER_MSG_ENGAGE), error);
+    return sent(channel_send_signal(session->channel, VMTIER_MSG_ENGAGE), error);
 }
 
 static bool on_blocked(Session *session, const Message *message)
@@ -162,14 +162,14 @@ static bool ask_to_disengage(Session *session, GError **error)
 {
     crash_point("release-unregistered");
     go_to(session, AWAIT_DISENGAGED, NEVER);
-    return sent(link_send_signal(session->link, VMTIER_MSG_DISENGAGE), error);
+    return sent(channel_send_signal(session->channel, VMTIER_MSG_DISENGAGE), error);
 }
 
 static bool on_engaged(Session *session, GError **error)
 {
     PagerParts parts = {
         .shared = session->shared,
-        .link = session->link,
+        .channel = session->channel,
         .uffd = session->uffd,
         .session_bell = session->bell,
         .pid = session->pid,
@@ -185,7 +185,7 @@ static bool on_engaged(Session *session, GError **error)
     if (!pager_start(session->pager, session->blocks, error)) {
         /* A VM that is new to us is better off without us. */
         if (!(session->hello.flags & VMTIER_HELLO_ENGAGED) && pager_unregister(session->pager))
-            link_send_signal(session->link, VMTIER_MSG_DISENGAGE);
+            channel_send_signal(session->channel, VMTIER_MSG_DISENGAGE);
         return false;
     }
     pager_publish_layout(session->pager, &session->map);
@@ -233,7 +233,7 @@ static bool on_discard(Session *session, const VmtierDiscard *discard, GError **
     int result = session->pager ? pager_discard(session->pager, &discard->range) : -EBUSY;
     VmtierDone done = {VMTIER_MSG_DISCARDED, (uint32_t)-result, discard->sequence};
 
-    return sent(link_send(session->link, &done, sizeof done, -1), error);
+    return sent(channel_send(session->channel, &done, sizeof done, -1), error);
 }
 
 static bool out_of_turn(const Message *message, GError **error)
@@ -282,7 +282,7 @@ static bool on_message(Session *session, Message *message, GError **error)
         if (session->pager)
             session->pager->scan_thread = session->scan_thread;
     } else if (type == VMTIER_MSG_DROPPED) {
-        link_dropped(session->link, &message->done);
+        channel_dropped(session->channel, &message->done);
     } else {
         return out_of_turn(message, error);
     }
@@ -332,7 +332,8 @@ static bool take_turn(Session *session, GError **error)
 {
     struct pollfd waits[] = {
         {.fd = session->bell, .events = POLLIN},
-        {.fd = session->step == AWAIT_ADMISSION ? -1 : link_fd(session->link), .events = POLLIN},
+        {.fd = session->step == AWAIT_ADMISSION ? -1 : channel_fd(session->channel),
+         .events = POLLIN},
     };
     uint64_t now_ns = clock_now_ns();
     uint64_t deadline_ns = session->deadline_ns;
@@ -344,7 +345,7 @@ static bool take_turn(Session *session, GError **error)
     if (waits[0].revents)
         eventfd_read(session->bell, &rings);
     if (waits[1].revents) {
-        bool handled = link_receive(session->link, &session->message, error) &&
+        bool handled = channel_receive(session->channel, &session->message, error) &&
                        on_message(session, &session->message, error);
 
         message_clear(&session->message);
@@ -366,9 +367,9 @@ static void *run(void *data)
     const char *reason = error ? error->message : "";
 
     if (*reason)
-        link_send_refusal(session->link, reason);
+        channel_send_refusal(session->channel, reason);
     /* Only now, with no discard under way, may QEMU see the connection end. */
-    shutdown(link_fd(session->link), SHUT_RDWR);
+    shutdown(channel_fd(session->channel), SHUT_RDWR);
     pthread_mutex_lock(&session->lock);
     session->status.hung_up = g_error_matches(error, G_IO_ERROR, G_IO_ERROR_CONNECTION_CLOSED);
     pthread_mutex_unlock(&session->lock);
@@ -388,7 +389,7 @@ Session *session_new(PagerShared *shared, int socket, int changed)
     Session *session = g_new0(Session, 1);
 
     session->shared = shared;
-    session->link = link_new(socket);
+    session->channel = channel_new(socket);
     session->bell = bell;
     session->changed = changed;
     session->uffd = -1;
@@ -452,7 +453,7 @@ void session_free(Session *session)
     g_clear_pointer(&session->store, store_close);
     g_clear_pointer(&session->placement, placement_free);
     g_ptr_array_unref(session->blocks);
-    link_free(session->link);
+    channel_free(session->channel);
     fd_clear(&session->uffd);
     fd_clear(&session->bell);
     g_free(session->dir);

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-#include "engine/pager/link.h"
+#include "engine/pager/channel.h"
 
 #include <errno.h>
 #include <gio/gio.h>
@@ -13,7 +13,7 @@
 
 #define DROP_TIMEOUT_NS (500 * NS_PER_MS)
 
-struct Link {
+struct Channel {
     int fd;
     pthread_mutex_t lock;
     pthread_cond_t answered;
@@ -22,32 +22,32 @@ struct Link {
     int drop_result;
 };
 
-Link *link_new(int fd)
+Channel *channel_new(int fd)
 {
-    Link *link = g_new0(Link, 1);
+    Channel *channel = g_new0(Channel, 1);
 
-    link->fd = fd;
-    lock_init(&link->lock);
-    pthread_cond_init(&link->answered, NULL);
+    channel->fd = fd;
+    lock_init(&channel->lock);
+    pthread_cond_init(&channel->answered, NULL);
     /* SO_PEERCRED would name whoever made the listening socket, which may be an earlier daemon. */
     setsockopt(fd, SOL_SOCKET, SO_PASSCRED, &(int){1}, sizeof(int));
-    return link;
+    return channel;
 }
 
-void link_free(Link *link)
+void channel_free(Channel *channel)
 {
-    close(link->fd);
-    pthread_cond_destroy(&link->answered);
-    pthread_mutex_destroy(&link->lock);
-    g_free(link);
+    close(channel->fd);
+    pthread_cond_destroy(&channel->answered);
+    pthread_mutex_destroy(&channel->lock);
+    g_free(channel);
 }
 
-int link_fd(const Link *link)
+int channel_fd(const Channel *channel)
 {
-    return link->fd;
+    return channel->fd;
 }
 
-int link_send(Link *link, const void *message, size_t size_bytes, int fd)
+int channel_send(Channel *channel, const void *message, size_t size_bytes, int fd)
 {
     _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof fd)] = {0};
     struct iovec data = {(void *)message, size_bytes};
@@ -64,20 +64,20 @@ int link_send(Link *link, const void *message, size_t size_bytes, int fd)
         rights->cmsg_len = CMSG_LEN(sizeof fd);
         memcpy(CMSG_DATA(rights), &fd, sizeof fd);
     }
-    return sendmsg(link->fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
+    return sendmsg(channel->fd, &header, MSG_DONTWAIT | MSG_NOSIGNAL) < 0 ? -errno : 0;
 }
 
-int link_send_signal(Link *link, uint32_t type)
+int channel_send_signal(Channel *channel, uint32_t type)
 {
-    return link_send(link, &(VmtierSignal){.type = type}, sizeof(VmtierSignal), -1);
+    return channel_send(channel, &(VmtierSignal){.type = type}, sizeof(VmtierSignal), -1);
 }
 
-void link_send_refusal(Link *link, const char *reason)
+void channel_send_refusal(Channel *channel, const char *reason)
 {
     VmtierReason message = {.type = VMTIER_MSG_REFUSED};
 
     g_strlcpy(message.text, reason, sizeof message.text);
-    link_send(link, &message, sizeof message, -1);
+    channel_send(channel, &message, sizeof message, -1);
 }
 
 static void take_control_data(struct msghdr *header, Message *message)
@@ -102,7 +102,7 @@ static void take_control_data(struct msghdr *header, Message *message)
     }
 }
 
-bool link_receive(Link *link, Message *message, GError **error)
+bool channel_receive(Channel *channel, Message *message, GError **error)
 {
     _Alignas(struct cmsghdr) char
         control[CMSG_SPACE(sizeof(struct ucred)) + CMSG_SPACE(sizeof message->fds)];
@@ -113,7 +113,7 @@ bool link_receive(Link *link, Message *message, GError **error)
         .msg_control = control,
         .msg_controllen = sizeof control,
     };
-    ssize_t size = recvmsg(link->fd, &header, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
+    ssize_t size = recvmsg(channel->fd, &header, MSG_DONTWAIT | MSG_CMSG_CLOEXEC);
 
     message->fd_count = 0;
     message->sender = 0;
@@ -134,34 +134,34 @@ bool link_receive(Link *link, Message *message, GError **error)
     return message_check(message, error);
 }
 
-int link_drop(Link *link, VmtierDrop *drop)
+int channel_drop(Channel *channel, VmtierDrop *drop)
 {
     uint64_t deadline_ns = clock_now_ns() + DROP_TIMEOUT_NS;
 
-    LOCK_SCOPE(&link->lock);
-    if (link->drops_answered != link->drops_sent)
+    LOCK_SCOPE(&channel->lock);
+    if (channel->drops_answered != channel->drops_sent)
         return -EBUSY;
     drop->type = VMTIER_MSG_DROP;
-    drop->sequence = link->drops_sent + 1;
+    drop->sequence = channel->drops_sent + 1;
 
     size_t size = offsetof(VmtierDrop, ranges) + drop->count * sizeof(VmtierRange);
-    int result = link_send(link, drop, size, -1);
+    int result = channel_send(channel, drop, size, -1);
 
     if (result < 0)
         return result;
-    link->drops_sent++;
-    while (link->drops_answered != link->drops_sent)
-        if (!cond_wait_until(&link->answered, &link->lock, deadline_ns))
+    channel->drops_sent++;
+    while (channel->drops_answered != channel->drops_sent)
+        if (!cond_wait_until(&channel->answered, &channel->lock, deadline_ns))
             return -ETIMEDOUT;
-    return link->drop_result;
+    return channel->drop_result;
 }
 
-void link_dropped(Link *link, const VmtierDone *done)
+void channel_dropped(Channel *channel, const VmtierDone *done)
 {
-    LOCK_SCOPE(&link->lock);
-    if (done->sequence != link->drops_sent)
+    LOCK_SCOPE(&channel->lock);
+    if (done->sequence != channel->drops_sent)
         return;
-    link->drops_answered = done->sequence;
-    link->drop_result = done->error ? -EIO : 0;
-    pthread_cond_signal(&link->answered);
+    channel->drops_answered = done->sequence;
+    channel->drop_result = done->error ? -EIO : 0;
+    pthread_cond_signal(&channel->answered);
 }

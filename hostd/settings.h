@@ -1,0 +1,30 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* All of vmtierd's settings, those of every folder together. */
+#pragma once
+
+#include "control/config.h"
+#include "engine/pager/shared.h"
+#include "policy/arbiter.h"
+#include "store/options.h"
+#include "tracker.h"
+
+typedef struct {
+    uint64_t pool_limit_bytes;
+} HostOptions;
+
+typedef struct {
+    Config *config;
+    HostOptions host;
+    ArbiterOptions arbiter;
+    /* From here on, they are copied at the start. */
+    TrackerOptions tracker;
+    PagerOptions pager;
+    StoreOptions store;
+} Settings;
+
+/* With --rescue it cannot fail: what is wrong is skipped, with a warning. */
+Settings *settings_load(const Flags *flags, GError **error);
+/* Whether the settings are the same that engines and trackers copy when they start. */
+bool settings_engines_equal(const Settings *a, const Settings *b);
+void settings_free(Settings *settings);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Settings, settings_free)
