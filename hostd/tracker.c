@@ -7,6 +7,10 @@
 /* A pick looks at so many regions for frames that arrived since the last round: about 15 µs. */
 #define CATCH_UP_REGIONS 256U
 
+/* Enough for two looks at every frame; and the longest that anyone waits for them. */
+#define PREPARE_SWEEPS 6U
+#define PREPARE_NS     (5 * NS_PER_SECOND)
+
 #define RATE_STEP_NS         (10 * NS_PER_MS)
 #define GROWTH_SECONDS       0.5
 #define SWAP_IN_SECONDS      2.0
@@ -186,6 +190,18 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
         .cpu_ns = tracker->cpu_ns,
         .sampled_frames = tracker->sampled_frames,
     };
+}
+
+bool tracker_prepare(Tracker *tracker, uint64_t now_ns)
+{
+    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->census_lock);
+    const PolicyCounts *counts = &tracker->counts;
+
+    if (now_ns >= tracker->wanted_until_ns)
+        tracker->wanted_from_ns = now_ns;
+    tracker->wanted_until_ns = now_ns + PREPARE_NS;
+    return !tracker->sampler || now_ns >= tracker->wanted_from_ns + PREPARE_NS ||
+           (tracker->sampled_sweeps >= PREPARE_SWEEPS && counts->unjudged <= counts->resident / 16);
 }
 
 static bool knows_a_victim(const Tracker *tracker)

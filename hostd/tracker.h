@@ -67,6 +67,12 @@ void tracker_set_class(Tracker *tracker, VmClass class);
  */
 uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand);
 
+/*
+ * Asks for samples although memory may be plentiful, and returns whether they are recent enough to
+ * tell hot from cold. Asked again and again, it says yes within a few seconds. Never blocks.
+ */
+bool tracker_prepare(Tracker *tracker, uint64_t now_ns);
+
 /* Never blocks. The rates stay fresh however rarely tracker_step() runs. */
 void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census);
 

@@ -78,6 +78,8 @@ struct Tracker {
     uint64_t cpu_ns;
     uint64_t sampled_frames;
     Rates rates;
+    uint64_t wanted_from_ns, wanted_until_ns; /* by tracker_prepare() */
+    unsigned sampled_sweeps;                  /* since it last rested */
 };
 
 /* These need the lock. */

@@ -227,6 +227,9 @@ static void begin_sweep(Tracker *tracker, Round number, Demand demand, const Eng
 
     bool needed = last.number == 0 || has_news(stats, &tracker->swept_stats) ||
                   (sampling && (traced || last.starved || policy_wants_samples(tracker->policy)));
+    g_mutex_lock(&tracker->census_lock);
+    tracker->sampled_sweeps = sampling ? tracker->sampled_sweeps + 1 : 0;
+    g_mutex_unlock(&tracker->census_lock);
     tracker->swept_stats = *stats;
     tracker->sweep = (Sweep){
         .number = number,
@@ -328,6 +331,11 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
 
     now_ns = MAX(now_ns, tracker->stepped_ns);
     tracker->engine->ops->stats(tracker->engine, &stats);
+
+    g_mutex_lock(&tracker->census_lock);
+    if (now_ns < tracker->wanted_until_ns)
+        demand = DEMAND_SHORT;
+    g_mutex_unlock(&tracker->census_lock);
 
     double cpu_rate = earn_allowances(tracker, now_ns, demand, &stats);
     Round number = (Round)((now_ns - tracker->started_ns) / round_ns + 1);

@@ -125,6 +125,7 @@ static void test_all_at_once(void)
         tracker_set_class(busy.tracker, turn % 2 ? VM_CLASS_LC : VM_CLASS_BE);
         tracker_census(busy.tracker, turn * NS_PER_SECOND, &census);
         tracker_read_frames(busy.tracker, (FrameRange){turn * 20, 600}, frames);
+        tracker_prepare(busy.tracker, turn * NS_PER_SECOND);
         trace_briefly(busy.tracker);
     }
     for (size_t i = 0; i < G_N_ELEMENTS(threads); i++)

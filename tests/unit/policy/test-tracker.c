@@ -153,6 +153,25 @@ static void test_rests(void)
     g_assert_cmpuint(rig->vm->armed_touches, ==, FRAMES);
 }
 
+static void test_prepares(void)
+{
+    g_autoptr(Rig) rig = full_rig("");
+
+    rig->demand = DEMAND_PLENTIFUL;
+    rig_run(rig, 20, 0, FRAMES / 4, 4);
+    while (!tracker_prepare(rig->tracker, rig->now_ns))
+        rig_run(rig, 1, 0, FRAMES / 4, 4);
+    g_assert_cmpuint(rig->now_ns, <, 6 * NS_PER_SECOND);
+    while (rig->vm->resident > FRAMES / 4)
+        sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 512);
+    g_assert_cmpuint(rig_resident(rig, 0, FRAMES / 4, 4), ==, FRAMES / 4);
+
+    rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, FRAMES / 4, 4);
+    uint64_t cpu_ns = rig->vm->cpu_ns;
+    rig_run(rig, 200, 0, FRAMES / 4, 4);
+    g_assert_cmpuint(rig->vm->cpu_ns, ==, cpu_ns);
+}
+
 static void test_keeps_to_the_cpu_budget(void)
 {
     g_autoptr(Rig) rig = rig_new(FRAMES * 16, "cpu-budget=0.05% urgent-cpu-budget=0.05%");
@@ -229,6 +248,7 @@ int main(int argc, char **argv)
                          "replacement=mglru mglru-generations=16384 mglru-scan=random",
                          test_random_use);
     g_test_add_func("/tracker/rests-when-plentiful-or-scanned", test_rests);
+    g_test_add_func("/tracker/samples-for-a-while-when-asked", test_prepares);
     g_test_add_func("/tracker/keeps-to-the-cpu-budget", test_keeps_to_the_cpu_budget);
     g_test_add_func("/tracker/swap-in-counts-saturate-and-decay", test_counts_swap_ins);
     g_test_add_func("/tracker/measures-rates", test_rates);
