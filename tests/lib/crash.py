@@ -2,8 +2,6 @@
 """A daemon with crash points, and busy VMs that take it through every step that it has."""
 
 import re
-from pathlib import Path
-from typing import Optional
 
 from .base import BUILD, ROOT, wait_for
 from .harness import Harness
@@ -12,7 +10,7 @@ from .native import NativeVm
 # Everything is small and ages at once, so that pages keep moving between all places.
 CONFIG = """
 [pool]
-limit = 6MiB
+limit = {pool_mib}MiB
 recompress-after = 100ms
 [tiers]
 cool-after = 100ms
@@ -21,8 +19,8 @@ path = {small}
 size = 12MiB
 [tier large]
 path = {large}
+size = 64MiB
 """
-BUDGET = "32MiB"
 CRASH_DAEMON = BUILD / "tests/client/vmtierd-crash"
 
 
@@ -33,13 +31,13 @@ def crash_points() -> list[str]:
 
 
 class CrashScene:
-    def __init__(self, harness: Harness, large_tier: Optional[Path] = None,
-                 budget: str = BUDGET) -> None:
+    def __init__(self, harness: Harness, pool_mib: int = 6, more_config: str = "") -> None:
         self.harness = harness
         self.small_tier = harness.new_directory("small")
-        self.daemon = harness.daemon(
-            budget, binary=CRASH_DAEMON, tiers=[], config=CONFIG.format(
-                small=self.small_tier, large=large_tier or harness.new_directory("large")))
+        config = CONFIG.format(pool_mib=pool_mib, small=self.small_tier,
+                               large=harness.new_directory("large"))
+        self.daemon = harness.daemon("32MiB", binary=CRASH_DAEMON, tiers=[],
+                                     config=config + more_config)
         self.vms = [NativeVm(harness, self.daemon, name, name, 32) for name in ("lc", "be")]
         for vm in self.vms:
             for kind, mib in ("text", 16), ("random", 2), ("zero", 2):
