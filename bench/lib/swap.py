@@ -13,7 +13,9 @@ HIGHEST_PRIORITY = "32767"
 
 @contextlib.contextmanager
 def setting(path: Path, value: str) -> Iterator[None]:
-    before = path.read_text().strip()
+    text = path.read_text().strip()
+    # A file that lists choices has the one in force in brackets.
+    before = text.partition("[")[2].partition("]")[0] or text
     path.write_text(value)
     try:
         yield

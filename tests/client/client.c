@@ -59,8 +59,7 @@ Client *client_new(const ClientOptions *options)
     Client *client = g_new0(Client, 1);
 
     client->options = *options;
-    client->memfd = options->ram_path ? open(options->ram_path, O_RDWR | O_CREAT | O_EXCL, 0600)
-                                      : memfd_create("memory-backend-memfd", MFD_ALLOW_SEALING);
+    client->memfd = memfd_create("memory-backend-memfd", MFD_ALLOW_SEALING);
     client->memory = map(client->memfd, options->size_bytes);
     client->pins_fd = memfd_create("pins", MFD_ALLOW_SEALING);
     client->pins =

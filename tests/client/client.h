@@ -16,7 +16,6 @@ typedef struct {
     const char *max;
     const char *shares;
     uint64_t size_bytes;
-    const char *ram_path; /* a file on tmpfs to use in place of a memfd */
 } ClientOptions;
 
 /* Maps the RAM. Like everything here it exits on failure. The client lasts as long as the process.

@@ -159,8 +159,8 @@ static void obey(NativeVm *vm, const char *command, const size_t *numbers)
         expect_zeros(vm, numbers[0], numbers[1]);
     } else if (strcmp(command, "scan") == 0) {
         client_scan(vm->client, numbers[0]);
-    } else if (strcmp(command, "discard") == 0) {
-        discard(vm, numbers[0], numbers[1]);
+    } else if (strcmp(command, "give-up") == 0) {
+        client_discard(vm->client, numbers[0] * PAGE_BYTES, numbers[1] * PAGE_BYTES);
     } else if (strcmp(command, "pin") == 0) {
         client_pin(vm->client, numbers[0] * PAGE_BYTES, numbers[1] * PAGE_BYTES,
                    numbers[2] ? 1 : -1);
@@ -179,8 +179,8 @@ int main(int argc, char **argv)
     static NativeVm vm;
     char line[256];
 
-    if (argc != 10)
-        errx(2, "usage: native-vm SOCKET NAME CLASS MIN MAX SHARES MIB SEED RAM_PATH");
+    if (argc != 9)
+        errx(2, "usage: native-vm SOCKET NAME CLASS MIN MAX SHARES MIB SEED");
 
     ClientOptions options = {
         .socket_path = argv[1],
@@ -190,7 +190,6 @@ int main(int argc, char **argv)
         .max = argv[5],
         .shares = argv[6],
         .size_bytes = strtoull(argv[7], NULL, 10) * MIB,
-        .ram_path = *argv[9] ? argv[9] : NULL,
     };
 
     vm.client = client_new(&options);

@@ -41,6 +41,13 @@ class MemoryCgroup:
         name = "memory.limit_in_bytes" if self.is_v1 else "memory.max"
         (self.path / name).write_text(str(size_bytes))
 
+    def spare_from_oom_killer(self, pid: int) -> None:
+        """At the limit, allocations for the process then fail or wait."""
+        if self.is_v1:
+            (self.path / "memory.oom_control").write_text("1")
+        else:
+            Path(f"/proc/{pid}/oom_score_adj").write_text("-1000")
+
     def usage_bytes(self) -> int:
         name = "memory.usage_in_bytes" if self.is_v1 else "memory.current"
         return int((self.path / name).read_text())

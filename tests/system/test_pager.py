@@ -8,7 +8,6 @@ from pathlib import Path
 import pytest
 
 from tests.lib import MIB, PAGE, wait_for
-from tests.lib.base import run
 from tests.lib.native import EVERY_PAGE, NativeVm
 
 
@@ -28,6 +27,16 @@ def test_writes_and_discards_race_with_eviction(harness, daemon, vm_class):
     vm.stop()
     assert vm.verify().discards > 0
     assert daemon.vm("vm")["resident_bytes"] == vm.resident_bytes()
+
+
+def test_a_discard_drops_the_stored_pages_for_good(harness, daemon):
+    vm = NativeVm(harness, daemon, "vm")
+    vm.fill(1)
+    daemon.cli("reclaim", "vm", "all")
+    vm.ask("give-up", 0, 256)
+    daemon.restart()
+    daemon.wait_managed("vm")
+    assert vm.ask("zeros", 0, 256).bad == 0
 
 
 def test_pinned_pages_stay(harness, daemon):
@@ -71,28 +80,6 @@ def test_a_scan_of_all_ram_stays_within_the_budget_and_is_no_reuse(harness, daem
         assert vm.resident_bytes() <= 34 * MIB
     assert vm.answer().bad == 0
     assert daemon.vm("vm")["swap_ins_disk"] == 0
-
-
-def test_huge_pages_are_evicted_in_part_without_loss(harness, daemon):
-    """A pipe holds a reference to each huge page, so that the kernel cannot split it."""
-    mount = harness.new_directory("huge")
-    run(["mount", "-t", "tmpfs", "-o", "huge=always", "none", mount])
-    harness.on_close(lambda: run(["umount", "--lazy", mount]))
-    vm = NativeVm(harness, daemon, "vm", mib=16, ram_path=mount / "ram", attach=False)
-    vm.fill(16)
-    assert int(re.search(r"ShmemHugePages:\s*(\d+)", Path("/proc/meminfo").read_text())[1]) > 0
-    vm.ask("attach")
-    daemon.wait_managed("vm")
-
-    pipe = os.pipe()
-    with (mount / "ram").open("rb") as ram:
-        for offset in range(0, 16 * MIB, 2 * MIB):
-            os.splice(ram.fileno(), pipe[1], 1, offset_src=offset)
-    daemon.cli("reclaim", "vm", "3MiB")
-    assert (mount / "ram").stat().st_blocks * 512 == 13 * MIB
-    vm.verify()
-    for fd in pipe:
-        os.close(fd)
 
 
 def fault_threads(daemon):

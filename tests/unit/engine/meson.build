@@ -1,0 +1,10 @@
+foreach name, suites : {
+  'grants': ['unit'],
+  'message': ['unit'],
+  'placement': ['unit'],
+  'prefetch': ['unit'],
+  'steering': ['unit', 'threads'],
+}
+  test(name, executable('test-' + name, 'test-' + name + '.c', dependencies: [engine_dep, policy_dep]),
+    suite: suites, protocol: 'tap')
+endforeach
