@@ -30,6 +30,7 @@ typedef struct {
     uint64_t done_bytes;
     uint64_t total_bytes;
     EvictTarget target;    /* reclaim */
+    bool awaits_samples;   /* reclaim: of a part, so it matters which frames go */
     uint64_t futile_bytes; /* reclaim: offered since anything last went */
     FrameIndex next_frame; /* release */
 } Job;
@@ -182,6 +183,17 @@ static void continue_release(Mover *mover, Job *job)
     mover->released = job->finished && job->failure == 0;
 }
 
+static bool job_can_go_on(Mover *mover)
+{
+    Job *job = &mover->job;
+
+    if (job->kind == JOB_NONE || job->finished)
+        return false;
+    if (job->awaits_samples)
+        job->awaits_samples = !job->cancelled && !tracker_prepare(mover->tracker, clock_now_ns());
+    return !job->awaits_samples;
+}
+
 static void continue_job(Mover *mover)
 {
     Job *job = &mover->job;
@@ -221,7 +233,7 @@ static void *run_evictor(void *data)
     while (!mover->stopping && !mover->released) {
         if (clock_now_ns() >= mover->sample_due_ns)
             sample(mover);
-        if (mover->job.kind != JOB_NONE && !mover->job.finished)
+        if (job_can_go_on(mover))
             continue_job(mover);
         else if (mover->order.evict_bytes > 0 && clock_now_ns() >= lane->stalled_until_ns)
             follow_order(mover);
@@ -334,6 +346,9 @@ void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictT
 
     mover->job =
         (Job){.kind = JOB_RECLAIM, .total_bytes = MIN(size_bytes, most_bytes), .target = target};
+    mover->job.awaits_samples =
+        size_bytes < most_bytes && !tracker_prepare(mover->tracker, clock_now_ns());
+    mover->sample_due_ns = 0;
     pthread_cond_signal(&mover->evictor.wake);
 }
 
