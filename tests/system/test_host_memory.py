@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A real guest on a host whose memory is awkward: in huge pages, or at a cgroup's limit."""
 
+import mmap
 import os
 import re
 from pathlib import Path
@@ -8,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from bench.lib.swap import setting
-from tests.lib import MIB, wait_for
+from tests.lib import MIB, PAGE, wait_for
 from tests.lib.cgroup import MemoryCgroup
 from tests.lib.machine import ram_files
 
@@ -20,18 +21,22 @@ pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="only root can set the
 
 def test_h7_huge_pages_that_cannot_be_split_are_evicted_in_part_without_loss(harness):
     daemon = harness.daemon()
-    with setting(HUGE_SHMEM, "always"):
-        guest = harness.guest("guest", memory_mib=RAM_MIB)
-        guest.workload.fill(32)
+    guest = harness.guest("guest", memory_mib=RAM_MIB, args=["-S"], wait=False)
+    guest.qmp.execute("query-status")
+    (memfd,) = ram_files(guest.pid)
+    # QEMU 7.2 does not align its own mapping, which newer kernels want for a huge page.
+    with setting(HUGE_SHMEM, "always"), memfd.open("r+b") as ram:
+        with mmap.mmap(ram.fileno(), 0) as mapping:
+            sum(mapping[::PAGE])
+    guest.resume()
+    guest.workload.fill(32)
     meminfo = Path("/proc/meminfo").read_text()
-    assert int(re.search(r"ShmemHugePages:\s*(\d+)", meminfo)[1]) > 32 * 1024
+    assert int(re.search(r"ShmemHugePages:\s*(\d+)", meminfo)[1]) > RAM_MIB // 2 * 1024
     guest.qmp.execute("object-add", {"qom-type": "vmtier", "id": "vt", "class": "lc",
                                      "socket": str(daemon.vm_socket)})
     daemon.wait_managed("guest")
-    guest.workload.hot(8, stride=2, pause_ms=0)
 
     # A pipe's reference to a huge page keeps the kernel from splitting it.
-    (memfd,) = ram_files(guest.pid)
     with memfd.open("rb") as ram:
         for offset in range(0, RAM_MIB * MIB, 2 * MIB):
             for end in (pipe := os.pipe()):
@@ -43,6 +48,7 @@ def test_h7_huge_pages_that_cannot_be_split_are_evicted_in_part_without_loss(har
         daemon.cli("reclaim", "guest", "1MiB")
         assert guest.resident_bytes() == before - MIB
     guest.resume()
+    guest.workload.hot(8, stride=2, pause_ms=0)
     daemon.cli("reclaim", "guest", "all")
     guest.workload.verify()
 
