@@ -108,7 +108,7 @@ def metadata_per_frame(daemon: Daemon) -> float:
             pool: int = daemon.vm("probe")["pool_bytes"]
             return resident * 1024 - pool
 
-    small, large = 256, 2304
+    small, large = 256, 6400
     return (taken(large) - taken(small)) / ((large - small) * PAGES // DATA_MIB)
 
 
