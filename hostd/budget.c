@@ -95,7 +95,6 @@ static void add_vm(Look *look, Vm *vm, bool disk_usable, uint64_t now_ns)
         .max_bytes = bounds.max_bytes < stats.ram_bytes ? MAX(bounds.max_bytes, 1U) : 0,
         .resident_bytes = stats.resident_bytes,
         .pool_bytes = stats.pool_bytes,
-        .compressed_bytes = stats.compressed_bytes - stats.same_filled_bytes,
         .disk_usable = disk_usable,
         .stalled = mover.stalled || mover.overdue,
         .census = tracker.census,

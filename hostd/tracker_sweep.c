@@ -306,7 +306,7 @@ static void begin_sweep_if_due(Tracker *tracker, Round number, Demand demand,
         policy_disarm_all(tracker->policy);
     tracker->was_scanning = stats->scanning;
     if ((traced && !tracker->sweep.traced) ||
-        (tracker->sweep.left == 0 && number > tracker->sweep.number))
+        (tracker->sweep.left == 0 && number != tracker->sweep.number))
         begin_sweep(tracker, number, demand, stats, traced);
 }
 

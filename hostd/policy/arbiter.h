@@ -34,7 +34,6 @@ typedef struct {
     uint64_t max_bytes; /* 0 for none */
     uint64_t resident_bytes;
     uint64_t pool_bytes;
-    uint64_t compressed_bytes;
     bool disk_usable; /* a tier can take pages of this VM now */
     bool stalled;     /* its last orders freed nothing, so the others have to stand in for it */
     Census census;
