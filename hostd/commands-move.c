@@ -6,11 +6,7 @@
 
 static void on_progress(uint64_t done_bytes, uint64_t total_bytes, void *request)
 {
-    JsonObject *progress = json_object_new();
-
-    member_set_uint(progress, "done_bytes", done_bytes);
-    member_set_uint(progress, "total_bytes", total_bytes);
-    control_progress(request, progress);
+    request_progress(request, done_bytes, total_bytes);
 }
 
 static void on_done(uint64_t done_bytes, const GError *error, void *request)

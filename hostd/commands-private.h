@@ -33,6 +33,7 @@ const char *request_require(ControlRequest *request, const char *name);
 Vm *request_vm(const Commands *commands, ControlRequest *request);
 /* The same, for a VM that has an engine and a tracker. */
 bool request_attached_vm(const Commands *commands, ControlRequest *request, VmInfo *info);
+void request_progress(ControlRequest *request, uint64_t done_bytes, uint64_t total_bytes);
 
 /* only is one VM, or NULL for all. */
 JsonObject *status_report(const Host *host, const Vm *only, bool with_histograms);
@@ -46,7 +47,6 @@ void command_reclaim(Commands *commands, ControlRequest *request);
 void command_release(Commands *commands, ControlRequest *request);
 void command_set(Commands *commands, ControlRequest *request);
 void command_status(Commands *commands, ControlRequest *request);
-void command_tier_add(Commands *commands, ControlRequest *request);
-void command_tier_drain(Commands *commands, ControlRequest *request);
+void command_tier_change(Commands *commands, ControlRequest *request);
 void command_tier_list(Commands *commands, ControlRequest *request);
 void command_trace(Commands *commands, ControlRequest *request);

@@ -2,23 +2,21 @@
 /* tier-list, tier-add and tier-drain. */
 #include "commands-private.h"
 
-#define POLL_MS       20
-#define DRAIN_POLL_MS 250
+#include <stdlib.h>
 
+#define POLL_MS 50
+
+/* Adding and draining can wait for a disk, so each starts on a thread. */
 typedef struct {
     Task task;
-    char *path;
+    bool drains;
+    char *path; /* the thread's until it is joined */
     uint64_t limit_bytes;
     double price;
     GThread *thread; /* returns a GError or NULL */
     int finished;    /* atomic */
-} AddTask;
-
-typedef struct {
-    Task task;
-    char *path;
     uint64_t total_bytes;
-} DrainTask;
+} TierTask;
 
 static JsonObject *tier_report(const TierInfo *info)
 {
@@ -58,72 +56,32 @@ void command_tier_list(Commands *commands, ControlRequest *request)
     control_reply(request, result);
 }
 
-static char *require_path(ControlRequest *request)
+static void *change_tier(void *data)
 {
-    const char *path = request_require(request, "path");
-
-    if (path && g_path_is_absolute(path))
-        return g_canonicalize_filename(path, "/");
-    if (path)
-        control_fail(request, "a tier's path must be absolute");
-    return NULL;
-}
-
-static void *add_tier(void *data)
-{
-    AddTask *add = data;
+    TierTask *change = data;
+    Tiers *tiers = host_tiers(change->task.commands->host);
+    char *listed_path = realpath(change->path, NULL);
     GError *error = NULL;
 
-    tiers_add(host_tiers(add->task.commands->host), add->path, add->limit_bytes, add->price,
-              &error);
-    g_atomic_int_set(&add->finished, TRUE);
+    if (listed_path) {
+        g_free(change->path);
+        change->path = listed_path;
+    }
+    if (change->drains)
+        tiers_drain(tiers, change->path, &error);
+    else
+        tiers_add(tiers, change->path, change->limit_bytes, change->price, &error);
+    g_atomic_int_set(&change->finished, TRUE);
     return error;
 }
 
 /* The thread must not outlive the tiers. */
-static void add_task_clear(Task *task)
+static void tier_task_clear(Task *task)
 {
-    AddTask *add = (AddTask *)task;
-    g_autoptr(GError) unreported = add->thread ? g_thread_join(add->thread) : NULL;
+    TierTask *change = (TierTask *)task;
+    g_autoptr(GError) unreported = change->thread ? g_thread_join(change->thread) : NULL;
 
-    g_free(add->path);
-}
-
-static gboolean poll_add(void *data)
-{
-    AddTask *add = data;
-    Commands *commands = add->task.commands;
-
-    if (!g_atomic_int_get(&add->finished))
-        return G_SOURCE_CONTINUE;
-
-    g_autoptr(GError) error = g_thread_join(g_steal_pointer(&add->thread));
-    if (error)
-        control_fail(task_end(&add->task), "%s", error->message);
-    else
-        command_tier_list(commands, task_end(&add->task));
-    return G_SOURCE_REMOVE;
-}
-
-void command_tier_add(Commands *commands, ControlRequest *request)
-{
-    JsonObject *arguments = control_request_arguments(request);
-    char *path = require_path(request);
-    if (!path)
-        return;
-
-    AddTask *add = g_new0(AddTask, 1);
-    task_begin(&add->task, commands, request, add_task_clear);
-    add->path = path;
-    add->limit_bytes = member_uint(arguments, "limit_bytes");
-    add->price = CLAMP(member_double(arguments, "price"), 0, CONFIG_MAX_PRICE);
-    add->thread = g_thread_new("tier-add", add_tier, add);
-    add->task.source = g_timeout_add(POLL_MS, poll_add, add);
-}
-
-static void drain_task_clear(Task *task)
-{
-    g_free(((DrainTask *)task)->path);
+    g_free(change->path);
 }
 
 static const TierInfo *find_tier(const GPtrArray *tiers, const char *path)
@@ -137,46 +95,56 @@ static const TierInfo *find_tier(const GPtrArray *tiers, const char *path)
     return NULL;
 }
 
-/* The drain goes on if the client leaves. */
-static gboolean poll_drain(void *data)
+static gboolean poll_change(void *data)
 {
-    DrainTask *drain = data;
-    Commands *commands = drain->task.commands;
+    TierTask *change = data;
+    Commands *commands = change->task.commands;
+
+    if (!g_atomic_int_get(&change->finished))
+        return G_SOURCE_CONTINUE;
+
+    g_autoptr(GError) error =
+        change->thread ? g_thread_join(g_steal_pointer(&change->thread)) : NULL;
     g_autoptr(GPtrArray) tiers = tiers_list(host_tiers(commands->host));
-    const TierInfo *tier = find_tier(tiers, drain->path);
+    const TierInfo *draining = change->drains ? find_tier(tiers, change->path) : NULL;
+    /* A drain goes on without its client. */
+    bool client_left =
+        g_cancellable_is_cancelled(control_request_cancellable(change->task.request));
 
-    if (!tier || g_cancellable_is_cancelled(control_request_cancellable(drain->task.request))) {
-        command_tier_list(commands, task_end(&drain->task));
-        return G_SOURCE_REMOVE;
+    if (error) {
+        control_fail(task_end(&change->task), "%s", error->message);
+    } else if (!draining || client_left) {
+        command_tier_list(commands, task_end(&change->task));
+    } else if (!g_str_equal(draining->health, "draining")) {
+        control_fail(task_end(&change->task), "the drain was ended by adding the tier again");
+    } else {
+        change->total_bytes = MAX(change->total_bytes, draining->used_bytes);
+        request_progress(change->task.request, change->total_bytes - draining->used_bytes,
+                         change->total_bytes);
+        return G_SOURCE_CONTINUE;
     }
-    if (!g_str_equal(tier->health, "draining")) {
-        control_fail(task_end(&drain->task), "the drain has ended early: the tier is now %s",
-                     tier->health);
-        return G_SOURCE_REMOVE;
-    }
-
-    JsonObject *progress = json_object_new();
-    drain->total_bytes = MAX(drain->total_bytes, tier->used_bytes);
-    member_set_uint(progress, "done_bytes", drain->total_bytes - tier->used_bytes);
-    member_set_uint(progress, "total_bytes", drain->total_bytes);
-    control_progress(drain->task.request, progress);
-    return G_SOURCE_CONTINUE;
+    return G_SOURCE_REMOVE;
 }
 
-void command_tier_drain(Commands *commands, ControlRequest *request)
+/* tier-add and tier-drain. */
+void command_tier_change(Commands *commands, ControlRequest *request)
 {
-    g_autofree char *path = require_path(request);
-    g_autoptr(GError) error = NULL;
+    JsonObject *arguments = control_request_arguments(request);
+    const char *path = request_require(request, "path");
 
     if (!path)
         return;
-    if (!tiers_drain(host_tiers(commands->host), path, &error)) {
-        control_fail(request, "%s", error->message);
+    if (!g_path_is_absolute(path)) {
+        control_fail(request, "a tier's path must be absolute");
         return;
     }
 
-    DrainTask *drain = g_new0(DrainTask, 1);
-    task_begin(&drain->task, commands, request, drain_task_clear);
-    drain->path = g_steal_pointer(&path);
-    drain->task.source = g_timeout_add(DRAIN_POLL_MS, poll_drain, drain);
+    TierTask *change = g_new0(TierTask, 1);
+    task_begin(&change->task, commands, request, tier_task_clear);
+    change->drains = g_str_equal(control_request_command(request), "tier-drain");
+    change->path = g_strdup(path);
+    change->limit_bytes = member_uint(arguments, "limit_bytes");
+    change->price = MIN(member_double(arguments, "price"), CONFIG_MAX_PRICE);
+    change->thread = g_thread_new("tier-change", change_tier, change);
+    change->task.source = g_timeout_add(POLL_MS, poll_change, change);
 }

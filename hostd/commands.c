@@ -19,8 +19,8 @@ static const Command command_table[] = {
     {"release", command_release},
     {"set", command_set},
     {"status", command_status},
-    {"tier-add", command_tier_add},
-    {"tier-drain", command_tier_drain},
+    {"tier-add", command_tier_change},
+    {"tier-drain", command_tier_change},
     {"tier-list", command_tier_list},
     {"trace", command_trace},
 };
@@ -100,6 +100,15 @@ bool request_attached_vm(const Commands *commands, ControlRequest *request, VmIn
     control_fail(request, "%s is %s: %s", info->name, vm_state_name(info->state),
                  info->reason ? info->reason : "try again once 'vmtier status' shows it managed");
     return false;
+}
+
+void request_progress(ControlRequest *request, uint64_t done_bytes, uint64_t total_bytes)
+{
+    JsonObject *progress = json_object_new();
+
+    member_set_uint(progress, "done_bytes", done_bytes);
+    member_set_uint(progress, "total_bytes", total_bytes);
+    control_progress(request, progress);
 }
 
 static GPtrArray *read_rules(const Config *config, GError **error)
