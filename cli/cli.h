@@ -57,6 +57,8 @@ JsonObject *cli_call_with_progress(const Cli *cli, const char *command, JsonObje
 
 int cli_budget(Cli *cli, int argc, char **argv);
 int cli_check(Cli *cli, int argc, char **argv);
+int cli_doctor(Cli *cli, int argc, char **argv);
+int cli_map(Cli *cli, int argc, char **argv);
 int cli_reclaim(Cli *cli, int argc, char **argv);
 int cli_release(Cli *cli, int argc, char **argv);
 int cli_set(Cli *cli, int argc, char **argv);
@@ -64,3 +66,4 @@ int cli_status(Cli *cli, int argc, char **argv);
 int cli_trace(Cli *cli, int argc, char **argv);
 int cli_replay(Cli *cli, int argc, char **argv);
 int cli_tier(Cli *cli, int argc, char **argv);
+int cli_top(Cli *cli, int argc, char **argv);

@@ -18,11 +18,14 @@ typedef struct {
 
 static const Command commands[] = {
     {"status", cli_status, "[VM]", "Show the budget, the VMs and the tiers"},
+    {"top", cli_top, "", "Watch them live"},
     {"set", cli_set, "VM", "Tag a VM with a class and limits"},
     {"budget", cli_budget, "[SIZE|auto]", "Show or change the budget"},
     {"reclaim", cli_reclaim, "VM SIZE|all", "Evict now, coldest first"},
     {"release", cli_release, "VM", "Restore every page and detach"},
     {"check", cli_check, "FILE|VM", "Show the policy, and what blocks the pager"},
+    {"doctor", cli_doctor, "", "Show what this host lacks, and the mend"},
+    {"map", cli_map, "VM", "Draw place, heat and swap-ins across guest RAM"},
     {"trace", cli_trace, "VM FILE", "Record which frames a VM touches"},
     {"replay", cli_replay, "FILE", "Show a trace's swap-in rate against capacity"},
     {"tier", cli_tier, "list|add|drain [PATH]", "List, add or drain tiers"},

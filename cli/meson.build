@@ -7,17 +7,25 @@ replay_dep = declare_dependency(
 cli_sources = files(
   'cli.c',
   'client.c',
+  'doctor-host.c',
+  'doctor.c',
   'main.c',
+  'map-svg.c',
+  'map.c',
   'move.c',
   'progress.c',
   'replay.c',
   'status.c',
   'tag.c',
   'tier.c',
+  'top-frame.c',
+  'top.c',
   'trace.c',
   'view.c',
 )
 
+ncurses = dependency('ncursesw', include_type: 'system')
+
 vmtier = executable('vmtier', cli_sources,
-  dependencies: [control_dep, domain_dep, replay_dep],
+  dependencies: [control_dep, domain_dep, ncurses, replay_dep],
   install: true)
