@@ -26,6 +26,8 @@ includes = include_directories('include', 'hostd')
 
 subdir('hostd')
 subdir('cli')
+subdir('data')
+subdir('man')
 subdir('guest-agent')
 if get_option('tests')
   subdir('tests')

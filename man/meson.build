@@ -1,0 +1,1 @@
+install_man('vmtier.1', 'vmtier.conf.5', 'vmtierd.8')
