@@ -6,7 +6,7 @@ Each *.toml file in this folder is a list of [[mutant]] tables with these keys:
   name      unique; by convention it starts with the hazard, as in h1-no-pin-check
   file      a path in the project, or qemu:PATH for one in the patched QEMU
   old, new  text that occurs exactly once in the file, and what takes its place
-  test      a pytest node, or unit:NAME for one of meson's tests
+  test      a pytest node (one in tests/lab runs in the lab), or unit:NAME for a meson test
   expect    optional: a regular expression that the failure's output must match
 """
 
@@ -109,6 +109,8 @@ def copy_project(mutant: Optional[Mutant]) -> Path:
 
 def build_project(mutant: Mutant) -> dict[str, str]:
     build = copy_project(mutant)
+    if mutant.file.startswith("guest-agent/module/"):
+        return {"VMTIER_MODULE_SOURCES": str(WORK / "source/guest-agent/module")}
     build_step(["ninja", "-C", build, "hostd/vmtierd", "cli/vmtier"])
     return {"VMTIER_DAEMON": str(build / "hostd/vmtierd"), "VMTIER_CLI": str(build / "cli/vmtier")}
 
@@ -120,7 +122,11 @@ def run_test(test: str, mutant: Optional[Mutant]) -> "subprocess.CompletedProces
         command = ["meson", "test", "--print-errorlogs", "-C", copy_project(mutant),
                    test.removeprefix("unit:")]
     else:
-        command = [sys.executable, "-m", "pytest", "--slow", "--exitfirst", "--tb=short", test]
+        in_lab = test.startswith("tests/lab/")
+        command = [sys.executable, "-m", "tests.lab.host" if in_lab else "pytest",
+                   "--slow", "--exitfirst", "--tb=short", test]
+        if in_lab:  # it is slower, and has a timeout of its own
+            env = dict(os.environ)
         if mutant:
             env |= build_qemu(mutant) if mutant.file.startswith("qemu:") else build_project(mutant)
     return run(command, check=False, timeout=BUILD_SECONDS, cwd=ROOT, env=env)

@@ -8,7 +8,7 @@ import pytest
 from tests.lib import MIB, wait_for
 from tests.lib.bare import BareQemu
 from tests.lib.base import run
-from tests.lib.churn import evicting, stored_bytes, watching_size
+from tests.lib.churn import evicting, stored_bytes, swap_ins, watching_size
 
 NAME = "guest"
 RAM_MIB = 256
@@ -101,8 +101,12 @@ def test_h9_hot_add_snapshot_dump_and_postcopy(harness):
 
     wait_within_budget(source, guest)
     with watching_size(guest) as sizes:
+        guest.pause()
+        before = swap_ins(source, NAME)
         monitor("savevm before")
         monitor(f"dump-guest-memory {guest.directory}/dump")
+        assert swap_ins(source, NAME) - before < 300, "the scans were taken for the guest's use"
+        guest.resume()
         guest.workload.fill(4)
         monitor("loadvm before")
     assert max(sizes) <= LIMIT
