@@ -135,11 +135,15 @@ const VmTag *vm_tag(const Vm *vm)
 
 void vm_set_tag(Vm *vm, const VmTag *tag)
 {
+    bool was_unwanted = !vm_is_wanted(vm);
+
     vm->tag = *tag;
     vm->tag_is_trusted = true;
     vm->released = false;
     vm->next_try_ns = 0;
     g_clear_pointer(&vm->tag_problem, g_free);
+    if (was_unwanted)
+        vm_set_reason(vm, NULL);
     if (vm->dir)
         vm_save(vm, NULL);
     host_poke(vm->host);

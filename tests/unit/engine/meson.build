@@ -8,3 +8,8 @@ foreach name, suites : {
   test(name, executable('test-' + name, 'test-' + name + '.c', dependencies: [engine_dep, policy_dep]),
     suite: suites, protocol: 'tap')
 endforeach
+
+test('pager',
+  executable('test-pager', 'test-pager.c', '../../guest/pages.c',
+    dependencies: [engine_dep, client_dep]),
+  suite: ['unit', 'threads'], protocol: 'tap')
