@@ -3,6 +3,7 @@
 #include "notify/notifier.h"
 
 #include <fcntl.h>
+#include <pthread.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 
@@ -29,7 +30,7 @@ struct Notifier {
     int64_t connect_due_us, read_due_us;
 
     /* What other threads leave for the main loop. */
-    GMutex lock;
+    pthread_mutex_t lock;
     Expected expected;
     FrameRange changed;
     bool has_news;
@@ -108,12 +109,12 @@ static bool transmit(Notifier *notifier)
 
 static void take_news(Notifier *notifier)
 {
-    G_GNUC_UNUSED g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&notifier->lock);
-
+    pthread_mutex_lock(&notifier->lock);
     if (notifier->has_news)
         peer_hint(notifier->peer, &notifier->expected, notifier->changed);
     notifier->changed = (FrameRange){0};
     notifier->has_news = false;
+    pthread_mutex_unlock(&notifier->lock);
 }
 
 static bool serve(Notifier *notifier, int64_t now_us, int64_t *due_us)
@@ -156,12 +157,12 @@ static gboolean dispatch(GSource *source, G_GNUC_UNUSED GSourceFunc callback,
     if (!notifier->peer)
         due_us = notifier->connect_due_us;
 
-    g_mutex_lock(&notifier->lock);
+    pthread_mutex_lock(&notifier->lock);
     notifier->wants_news = notifier->peer && peer_report(notifier->peer)->state == AGENT_ACTIVE;
     if (notifier->wants_news && notifier->has_news)
         due_us = 0;
     g_source_set_ready_time(source, due_us == G_MAXINT64 ? -1 : due_us);
-    g_mutex_unlock(&notifier->lock);
+    pthread_mutex_unlock(&notifier->lock);
     return G_SOURCE_CONTINUE;
 }
 
@@ -174,7 +175,7 @@ Notifier *notifier_new(const char *socket_path, const NotifierSource *source, vo
     notifier->frames = source;
     notifier->data = data;
     notifier->fd = -1;
-    g_mutex_init(&notifier->lock);
+    pthread_mutex_init(&notifier->lock, NULL);
     g_source_set_ready_time(&notifier->source, 0);
     g_source_attach(&notifier->source, g_main_context_get_thread_default());
     return notifier;
@@ -186,7 +187,7 @@ void notifier_free(Notifier *notifier)
         return;
     disconnect(notifier);
     g_free(notifier->socket_path);
-    g_mutex_clear(&notifier->lock);
+    pthread_mutex_destroy(&notifier->lock);
     g_source_destroy(&notifier->source);
     g_source_unref(&notifier->source);
 }
@@ -196,7 +197,7 @@ static void post(Notifier *notifier, const FrameIndex *frames, size_t count, Fra
 {
     Expected *expected = &notifier->expected;
 
-    g_mutex_lock(&notifier->lock);
+    pthread_mutex_lock(&notifier->lock);
     for (size_t i = 0; i < expected->count; i++)
         changed = frame_range_join(changed, (FrameRange){expected->frames[i], 1});
     notifier->changed = frame_range_join(notifier->changed, changed);
@@ -206,7 +207,7 @@ static void post(Notifier *notifier, const FrameIndex *frames, size_t count, Fra
     notifier->has_news = true;
     if (notifier->wants_news)
         g_source_set_ready_time(&notifier->source, 0);
-    g_mutex_unlock(&notifier->lock);
+    pthread_mutex_unlock(&notifier->lock);
 }
 
 void notifier_expect(Notifier *notifier, const FrameIndex *frames, size_t count)

@@ -18,7 +18,6 @@ static void map(void *data, GArray *mappings)
 static uint64_t changes(void *data)
 {
     FakeVm *vm = data;
-    G_GNUC_UNUSED g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&vm->lock);
 
     return vm->changes;
 }
@@ -26,11 +25,11 @@ static uint64_t changes(void *data)
 static void read_evicted(void *data, FrameRange range, uint64_t *bits)
 {
     FakeVm *vm = data;
-    G_GNUC_UNUSED g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&vm->lock);
 
     g_assert_cmpuint(range.first % FRAME_ALIGNMENT + range.count % FRAME_ALIGNMENT, ==, 0);
     g_assert_cmpuint(range.first + range.count, <=, FAKE_FRAMES);
-    memcpy(bits, &vm->evicted[range.first / WORD_BITS], range.count / 8);
+    for (size_t word = 0; word < range.count / WORD_BITS; word++)
+        bits[word] = vm->evicted[range.first / WORD_BITS + word];
     vm->frames_read += range.count;
 }
 
@@ -48,10 +47,12 @@ void fake_vm_init(FakeVm *vm)
 
 void fake_vm_set(FakeVm *vm, FrameIndex first, FrameCount count, bool evicted)
 {
-    G_GNUC_UNUSED g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&vm->lock);
-
-    for (FrameIndex frame = first; frame < MIN(first + count, FAKE_FRAMES); frame++)
-        (evicted ? bitmap_set : bitmap_clear)(vm->evicted, frame);
+    for (FrameIndex frame = first; frame < MIN(first + count, FAKE_FRAMES); frame++) {
+        if (evicted)
+            vm->evicted[frame / WORD_BITS] |= bitmap_mask(frame);
+        else
+            vm->evicted[frame / WORD_BITS] &= ~bitmap_mask(frame);
+    }
     vm->changes++;
 }
 
@@ -107,16 +108,16 @@ bool fake_guest_knows(const FakeGuest *guest, uint64_t guest_frame)
 
 bool fake_guest_agrees(const FakeGuest *guest, FakeVm *vm)
 {
-    G_GNUC_UNUSED g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&vm->lock);
     uint64_t count = 0;
 
     for (size_t i = 0; i < vm->map_count; i++) {
         const NotifierMapping *mapping = &vm->map[i];
 
         for (FrameCount offset = 0; offset < mapping->frames.count; offset++) {
+            FrameIndex frame = mapping->frames.first + offset;
             uint64_t address = mapping->guest_address + frames_to_bytes(offset);
 
-            if (!bitmap_test(vm->evicted, mapping->frames.first + offset))
+            if (!(vm->evicted[frame / WORD_BITS] & bitmap_mask(frame)))
                 continue;
             if (!fake_guest_knows(guest, address >> VMTIER_AGENT_FRAME_SHIFT))
                 return false;

@@ -2,15 +2,16 @@
 /* A VM as the notifier sees it, and a guest that only remembers what its agent passes on. */
 #pragma once
 
+#include <stdatomic.h>
+
 #include "notify/peer.h"
 #include "session.h"
 
 #define FAKE_FRAMES (80 * 1024U)
 
 typedef struct {
-    GMutex lock; /* covers evicted and changes */
-    uint64_t evicted[FAKE_FRAMES / 64];
-    uint64_t changes;
+    _Atomic uint64_t evicted[FAKE_FRAMES / 64];
+    _Atomic uint64_t changes;
     NotifierMapping map[4];
     size_t map_count;
     uint64_t map_generation;
