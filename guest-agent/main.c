@@ -129,6 +129,15 @@ static void get_ahead_of_reclaim(void)
         warn("cannot raise its priority, and may be late under load");
 }
 
+static void report(Agent *agent)
+{
+    VmtierAgentReport figures;
+
+    figures_read("/proc", &figures);
+    figures.hidden_bytes = device_hidden_bytes(&agent->device);
+    session_report(&agent->session, &figures);
+}
+
 static void receive(Agent *agent)
 {
     uint8_t bytes[4 * AGENT_MAX_MESSAGE];
@@ -144,8 +153,10 @@ static void receive(Agent *agent)
         session_restart(&agent->session, agent->device.fd >= 0);
     }
     agent->host_gone = size == 0;
-    if (agent->session.in_step && !was_in_step)
+    if (agent->session.in_step && !was_in_step) {
         warnx("connected to vmtierd%s", agent->session.can_hide ? "" : ", without the module");
+        report(agent);
+    }
 }
 
 static void transmit(Agent *agent)
@@ -161,15 +172,10 @@ static void transmit(Agent *agent)
 
 static void every_second(Agent *agent)
 {
-    VmtierAgentReport report;
-
     if (agent->device.fd < 0 && device_open(&agent->device))
         session_restart(&agent->session, true);
-    if (agent->host_gone)
-        return;
-    figures_read("/proc", &report);
-    report.hidden_bytes = device_hidden_bytes(&agent->device);
-    session_report(&agent->session, &report);
+    if (!agent->host_gone)
+        report(agent);
 }
 
 /* Any fatal signal ends it cleanly: the module releases every page as its device closes. */

@@ -1,3 +1,4 @@
+subdir('agent')
 subdir('client')
 subdir('guest')
 
