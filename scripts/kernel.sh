@@ -12,9 +12,18 @@
 readonly config=$root/tests/lab/kernel.config
 readonly source_package=linux-source-6.12
 
-# Prints the package that holds the newest kernel of the meta package $1.
-image_package() {
-    apt-cache depends "$1" 2>/dev/null | awk '$1 == "Depends:" && $2 ~ /^linux-image-/ { print $2 }'
+# Prints apt's record of a package. apt is slow, so it is asked once for each state of its lists.
+describe() {
+    local record
+
+    record=$cache/apt/$1-$(find /var/lib/apt/lists -maxdepth 1 -type f -printf '%f %T@\n' | digest)
+    if [[ ! -s $record ]]; then
+        mkdir -p "$cache/apt"
+        apt-cache show --no-all-versions "$1" >"$record.$$" || true
+        mv "$record.$$" "$record"
+    fi
+    [[ -s $record ]] || die "apt does not know $1; run apt-get update on Debian 12"
+    cat "$record"
 }
 
 # download PACKAGE DIR: unpacks a package into DIR.
@@ -82,8 +91,7 @@ build_lab() {
 stock() {
     local package
 
-    package=$(image_package "$1") || true
-    [[ -n $package ]] || die "apt does not know $1; run apt-get update on Debian 12"
+    package=$(describe "$1" | awk '$1 == "Depends:" { print $2 }')
     cached "kernel-${package#linux-image-}" unpack_stock "$package"
 }
 
@@ -91,10 +99,8 @@ case ${1-} in
 6.1) stock linux-image-amd64 ;;
 6.12) stock linux-image-6.12-amd64 ;;
 lab)
-    key=$({
-        apt-cache show --no-all-versions "$source_package" | grep '^Version:'
-        grep '^CONFIG_' "$config"
-    } | digest) || die "apt does not know $source_package; run apt-get update on Debian 12"
+    version=$(describe "$source_package" | grep '^Version:')
+    key=$({ echo "$version" && grep '^CONFIG_' "$config"; } | digest)
     cached "lab-kernel-$key" build_lab
     ;;
 *) die "usage: $0 6.1|6.12|lab" ;;
