@@ -15,8 +15,9 @@
 #include "util/fd.h"
 #include "util/size.h"
 
-#define QEMU_NAME  "qemu-system-x86_64"
-#define NEW_KERNEL "install Linux 6.1 or later, and reboot"
+#define QEMU_NAME     "qemu-system-x86_64"
+#define PACKAGED_QEMU "vmtier-qemu"
+#define NEW_KERNEL    "install Linux 6.1 or later, and reboot"
 
 static char *read_setting(const char *path)
 {
@@ -171,8 +172,11 @@ static char *default_qemu(void)
     g_autofree char *self = g_file_read_link("/proc/self/exe", NULL);
     g_autofree char *built =
         self ? g_canonicalize_filename("../../qemu/bin/" QEMU_NAME, self) : NULL;
+    g_autofree char *packaged = g_find_program_in_path(PACKAGED_QEMU);
 
-    return g_strdup(built && access(built, X_OK) == 0 ? built : QEMU_NAME);
+    if (built && access(built, X_OK) == 0)
+        return g_steal_pointer(&built);
+    return packaged ? g_steal_pointer(&packaged) : g_strdup(QEMU_NAME);
 }
 
 static void check_qemu(JsonArray *findings, const char *named)
@@ -184,7 +188,7 @@ static void check_qemu(JsonArray *findings, const char *named)
         doctor_add(findings, "qemu", VERDICT_OK, NULL, "%s has the vmtier object", qemu);
     else
         doctor_add(findings, "qemu", named ? VERDICT_FAIL : VERDICT_WARN,
-                   "./run build, in vmtier's sources, makes the patched QEMU; name it with --qemu",
+                   "install the package " PACKAGED_QEMU ", or name a patched QEMU with --qemu",
                    "%s%s", error ? error->message : qemu,
                    error ? "" : " is a stock QEMU, without the vmtier object");
 }

@@ -3,9 +3,12 @@
 #include "commands-private.h"
 
 #include "util/bitmap.h"
+#include "util/clock.h"
 
-#define DEFAULT_CELLS 1024
-#define MAX_CELLS     16384
+#define DEFAULT_CELLS  1024
+#define MAX_CELLS      16384
+#define SAMPLE_POLL_MS 50
+#define SAMPLE_WAIT_NS (8 * NS_PER_SECOND)
 /* Read per turn of the main loop. A multiple of FRAME_ALIGNMENT. */
 #define SLICE_FRAMES 32768U
 
@@ -30,6 +33,7 @@ typedef struct {
 typedef struct {
     Task task;
     EngineLayout *layout;
+    uint64_t sample_deadline_ns;
     uint64_t cell_frames;
     GArray *cells;
     unsigned mapping; /* the next frame to read: a mapping, and an offset in it */
@@ -132,15 +136,21 @@ static JsonObject *map_report(const MapTask *map, const VmInfo *info)
     return report;
 }
 
-/* The VM is looked up anew for each slice, since it may have ended in between. */
-static gboolean continue_map(void *data)
+/* The VM is looked up anew on each turn, since it may have ended in between. */
+static VmInfo look_up(const MapTask *map)
 {
-    MapTask *map = data;
     const Vm *vm = host_find_vm(map->task.commands->host, request_string(map->task.request, "vm"));
     VmInfo info = {0};
 
     if (vm)
         vm_describe(vm, &info);
+    return info;
+}
+
+static gboolean continue_map(void *data)
+{
+    MapTask *map = data;
+    VmInfo info = look_up(map);
     g_autoptr(EngineLayout) layout = info.engine ? info.engine->ops->layout(info.engine) : NULL;
 
     if (!layout || !info.tracker || layout->frame_count < map->layout->frame_count ||
@@ -154,6 +164,19 @@ static gboolean continue_map(void *data)
     }
     JsonObject *report = map_report(map, &info);
     control_reply(task_end(&map->task), report);
+    return G_SOURCE_REMOVE;
+}
+
+/* Sampling rests while memory is plentiful, and takes a moment to tell hot from cold. */
+static gboolean await_samples(void *data)
+{
+    MapTask *map = data;
+    VmInfo info = look_up(map);
+    uint64_t now_ns = clock_now_ns();
+
+    if (info.tracker && !tracker_prepare(info.tracker, now_ns) && now_ns < map->sample_deadline_ns)
+        return G_SOURCE_CONTINUE;
+    map->task.source = g_idle_add(continue_map, map);
     return G_SOURCE_REMOVE;
 }
 
@@ -176,5 +199,6 @@ void command_map(Commands *commands, ControlRequest *request)
     cells = cells ? MIN(cells, MAX_CELLS) : DEFAULT_CELLS;
     for (map->cell_frames = 1; map->cell_frames * cells < frames;)
         map->cell_frames *= 2;
-    map->task.source = g_idle_add(continue_map, map);
+    map->sample_deadline_ns = clock_now_ns() + SAMPLE_WAIT_NS;
+    map->task.source = g_timeout_add(SAMPLE_POLL_MS, await_samples, map);
 }

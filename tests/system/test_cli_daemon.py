@@ -128,6 +128,7 @@ def test_malformed_arguments_get_an_error(harness, daemon):
 
 def test_map_agrees_with_status(harness, daemon):
     vm = filled(harness, daemon, SHOWN, "lc", mib=24)
+    assert any(cell["heat"] is not None for cell in report(daemon, "map", SHOWN)["cells"])
     daemon.cli("reclaim", SHOWN, "8M")
     daemon.cli("set", SHOWN, "--class", "be")
     daemon.cli("reclaim", SHOWN, "4M")
