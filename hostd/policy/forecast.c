@@ -33,11 +33,12 @@ static float guess_rate(const Forecast *forecast, unsigned kind, unsigned bin)
 {
     float age = bin_middle(forecast, bin);
 
-    if (kind == 0)
+    if (kind < COMPANY_KINDS)
         return 1 / (age + 1);
 
-    float waits = waits_behind[1 + (kind - 1) / FORECAST_BINS];
-    float mean_wait = bin_middle(forecast, (kind - 1) % FORECAST_BINS) / WAIT_UNITS_PER_ROUND;
+    float waits = waits_behind[1 + (kind - COMPANY_KINDS) / FORECAST_BINS];
+    float mean_wait =
+        bin_middle(forecast, (kind - COMPANY_KINDS) % FORECAST_BINS) / WAIT_UNITS_PER_ROUND;
     return waits / (waits * mean_wait + age);
 }
 

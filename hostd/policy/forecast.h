@@ -3,9 +3,10 @@
  * Learns, for one VM, how soon frames with a given history are used again.
  *
  * Frames are grouped by their mean wait between touches, by how well that is known, and by the
- * time since the last touch. For each group it counts touches against time spent waiting. The
- * worth of a frame is the best rate of hits that keeping it for any further time can yield. So it
- * acts as LFU on skewed keys, as LRU on a drifting hot set and as MRU on a loop that does not fit.
+ * time since the last touch; those never touched, by their neighbours. For each group it counts
+ * touches against time spent waiting. The worth of a frame is the best rate of hits that keeping it
+ * for any further time can yield. So it acts as LFU on skewed keys, as LRU on a drifting hot set
+ * and as MRU on a loop that does not fit.
  */
 #pragma once
 
@@ -18,12 +19,17 @@
 #define FORECAST_LEVELS_PER_OCTAVE 3U
 #define FORECAST_BINS              38U
 #define CERTAINTY_MAX              3U
-#define FORECAST_KINDS             (1 + CERTAINTY_MAX * FORECAST_BINS)
+#define COMPANY_KINDS              6U
+#define FORECAST_KINDS             (COMPANY_KINDS + CERTAINTY_MAX * FORECAST_BINS)
 #define WAIT_UNITS_PER_ROUND       4U
 
 typedef struct {
-    Span age;          /* in rounds, since the frame was last armed or swapped in */
-    Span mean_wait;    /* in WAIT_UNITS_PER_ROUND */
+    Span age; /* in rounds, since the frame was last armed or swapped in */
+    union {
+        Span mean_wait; /* in WAIT_UNITS_PER_ROUND */
+        uint8_t
+            company; /* until then: how many of its neighbours have been touched, on a log scale */
+    };
     uint8_t certainty; /* of mean_wait; 0 if no wait has ended yet */
 } History;
 
@@ -54,8 +60,9 @@ void history_add_touch(History *history, uint32_t extra_units, uint32_t random);
 static inline unsigned forecast_kind(const Forecast *forecast, History history)
 {
     if (history.certainty == 0)
-        return 0;
-    return 1 + (history.certainty - 1U) * FORECAST_BINS + forecast->bin_of[history.mean_wait];
+        return history.company;
+    return COMPANY_KINDS + (history.certainty - 1U) * FORECAST_BINS +
+           forecast->bin_of[history.mean_wait];
 }
 
 static inline unsigned forecast_level(const Forecast *forecast, History history)

@@ -169,6 +169,22 @@ static void test_idle(void)
     g_assert_cmpuint(rig_resident(rig, 0, HOT, 4), ==, HOT);
 }
 
+static void test_company(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+
+    /* The lower half is in slow use, one frame after another in no order; the upper is dead. */
+    rig_touch(rig, 0, FRAMES, 1);
+    for (unsigned round = 0; round < 8 * ROUNDS_PER_PERIOD; round++) {
+        for (unsigned i = 0; i < 8; i++)
+            rig_touch(rig, (round * 8 + i) * 2654435761U % (FRAMES / 2), 1, 1);
+        rig_tick(rig);
+    }
+    while (rig->vm->resident > FRAMES / 2)
+        sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 64);
+    g_assert_cmpuint(rig_resident(rig, 0, FRAMES / 2, 1), >, FRAMES / 2 * 9 / 10);
+}
+
 static void test_refused_frames(void)
 {
     g_autoptr(Rig) rig = settled_rig("", 0);
@@ -220,6 +236,7 @@ int main(int argc, char **argv)
     g_test_add_func("/reuse/unasked-frames-go-first-unless-fresh-or-used", test_unasked);
     g_test_add_func("/reuse/a-migration-changes-no-judgement", test_migration);
     g_test_add_func("/reuse/idle-means-untouched-for-that-long", test_idle);
+    g_test_add_func("/reuse/untouched-frames-among-used-ones-stay-longer", test_company);
     g_test_add_func("/reuse/refused-frames-go-before-hot-ones", test_refused_frames);
     g_test_add_func("/reuse/swap-ins-protect-what-the-sampler-misses", test_blind_sampler);
     return g_test_run();

@@ -1,0 +1,54 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The state of the reuse policy. Private to its two files. */
+#pragma once
+
+#include "policy/buckets.h"
+#include "policy/forecast.h"
+#include "policy/policy_ops.h"
+
+enum {
+    BUCKET_ABSENT,
+    BUCKET_EVICTED,
+    BUCKET_IDLE,
+    BUCKET_UNUSED,   /* came unasked, and stayed untouched */
+    BUCKET_REFUSED,  /* cold, but an eviction has failed once: it may yet go to disk */
+    BUCKET_UNJUDGED, /* never sampled */
+    BUCKET_UNASKED,  /* came unasked, and has a period to be touched in */
+    BUCKET_FRESH,    /* came in this round or the last, and is probably in use */
+    BUCKET_FRESH_UNASKED,
+    BUCKET_HELD,    /* an eviction has failed */
+    BUCKET_LEVEL_0, /* the rest are the levels of the forecast */
+};
+
+G_STATIC_ASSERT(BUCKET_LEVEL_0 + FORECAST_LEVELS <= BUCKET_COUNT);
+
+typedef struct {
+    Span age[REGION_FRAMES];
+    Span mean_wait[REGION_FRAMES];
+    Round held_until;
+} ReuseRegion;
+
+typedef struct {
+    Policy policy;
+    Buckets buckets; /* the spare bits hold each history's certainty */
+    Arena regions;
+    Forecast forecast;
+    uint8_t order[BUCKET_COUNT]; /* the resident buckets, first victims first */
+    unsigned order_end[WARMTH_ANY + 1];
+    unsigned warm_level; /* the lowest that is not cold */
+    unsigned hot_level;  /* hit in more than one round of a period */
+    unsigned victim_level;
+    Round idle_rounds; /* 0 without proactive saving */
+    Round revised;
+    double rest_rounds;
+} Reuse;
+
+static inline ReuseRegion *reuse_region(const Reuse *reuse, RegionIndex index)
+{
+    return (ReuseRegion *)reuse->regions.base + index;
+}
+
+/* These serve as PolicyOps. */
+void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change);
+void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm);
+void reuse_armed(Policy *policy, RegionIndex index, const RegionBits *armed);
