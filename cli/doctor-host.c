@@ -12,6 +12,7 @@
 #include <sys/vfs.h>
 
 #include "doctor.h"
+#include "engine/kernel/swap.h"
 #include "util/fd.h"
 #include "util/size.h"
 
@@ -49,11 +50,11 @@ static void check_userfaultfd(JsonArray *findings)
     g_autofree char *unprivileged = read_setting("/proc/sys/vm/unprivileged_userfaultfd");
 
     if (fd < 0 || ioctl(fd, UFFDIO_API, &api) < 0)
-        doctor_add(findings, "userfaultfd", VERDICT_FAIL,
+        doctor_add(findings, "userfaultfd", VERDICT_WARN,
                    "boot a kernel with CONFIG_USERFAULTFD; in a container, allow the system call",
                    "not available: %s", g_strerror(errno));
     else if ((api.features & needed) != needed)
-        doctor_add(findings, "userfaultfd", VERDICT_FAIL,
+        doctor_add(findings, "userfaultfd", VERDICT_WARN,
                    "boot a kernel with CONFIG_PTE_MARKER_UFFD_WP",
                    "it cannot write-protect shared memory");
     else if (access("/dev/userfaultfd", F_OK) < 0 && !g_str_equal(unprivileged, "1"))
@@ -86,6 +87,30 @@ static void check_sampler(JsonArray *findings)
         doctor_add(findings, "sampler", VERDICT_WARN,
                    "boot a kernel with CONFIG_IDLE_PAGE_TRACKING",
                    "only refault, which costs guests minor faults; ept needs idle page tracking");
+}
+
+static void check_kernel_engine(JsonArray *findings)
+{
+    HostSwap swap;
+
+    host_swap_read(&swap);
+    if (swap.total_bytes)
+        doctor_add(findings, "swap", VERDICT_OK, NULL, "%s", size_format(swap.total_bytes).text);
+    else
+        doctor_add(findings, "swap", VERDICT_WARN, SWAP_MEND,
+                   "there is none, so VMs that cannot have the pager stay unmanaged");
+    if (swap.zswap_is_on)
+        doctor_add(findings, "zswap", VERDICT_OK, NULL, "it is on");
+    else
+        doctor_add(findings, "zswap", VERDICT_WARN,
+                   swap.has_zswap ? ZSWAP_MEND : "boot a kernel with CONFIG_ZSWAP",
+                   "it is off, so the kernel engine cannot compress pages");
+    if (access("/sys/fs/cgroup/cgroup.controllers", F_OK) == 0)
+        doctor_add(findings, "cgroups", VERDICT_OK, NULL, "version 2");
+    else
+        doctor_add(findings, "cgroups", VERDICT_WARN,
+                   "boot with systemd.unified_cgroup_hierarchy=1",
+                   "not version 2, so the kernel engine cannot keep the classes apart");
 }
 
 static void check_kvm(JsonArray *findings)
@@ -201,6 +226,7 @@ void doctor_check_host(JsonArray *findings, const char *runtime_dir, uint64_t po
     check_io_uring(findings);
     check_kvm(findings);
     check_sampler(findings);
+    check_kernel_engine(findings);
     check_confinement(findings);
     check_pools(findings, runtime_dir, pool_limit_bytes);
     check_qemu(findings, qemu);

@@ -27,5 +27,5 @@ cli_sources = files(
 ncurses = dependency('ncursesw', include_type: 'system')
 
 vmtier = executable('vmtier', cli_sources,
-  dependencies: [control_dep, domain_dep, ncurses, replay_dep],
+  dependencies: [control_dep, domain_dep, host_swap_dep, ncurses, replay_dep],
   install: true)

@@ -89,6 +89,8 @@ static void print_overview(JsonObject *status)
     }
     print_remarks(vms, "alarm", "ALARM on ");
     print_remarks(vms, "reason", "");
+    print_remarks(vms, "engine_reason", "Kernel engine on ");
+    print_remarks(vms, "engine_limits", "");
     putchar('\n');
     view_tiers(status);
 }
@@ -136,6 +138,10 @@ static void print_memory(JsonObject *vm)
 
     view_field("Engine", LABEL, "%s, sampler %s, policy %s", view_word(vm, "engine"),
                view_word(vm, "sampler"), view_word(vm, "policy"));
+    if (member_string(vm, "engine_reason"))
+        view_field("Because", LABEL, "%s", member_string(vm, "engine_reason"));
+    if (member_string(vm, "engine_limits"))
+        view_field("Limits", LABEL, "%s", member_string(vm, "engine_limits"));
     view_field("Resident", LABEL, "%s, of which %s cold and %s warm",
                view_size(vm, "resident_bytes").text, view_size(vm, "cold_bytes").text,
                view_size(vm, "warm_bytes").text);

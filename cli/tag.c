@@ -37,6 +37,8 @@ static void print_report(JsonObject *report, bool prepared)
     else
         view_field("Class", LABEL, "none: vmtier leaves it alone until 'vmtier set' tags it");
 
+    if (member_string(report, "engine") && !g_str_equal(view_word(report, "engine"), "auto"))
+        view_field("Engine", LABEL, "only %s", view_word(report, "engine"));
     for (unsigned i = 0; i < blocker_count; i++) {
         const char *name = json_array_get_string_element(blockers, i);
 
@@ -97,7 +99,7 @@ int cli_check(Cli *cli, int argc, char **argv)
 
 static bool check_tag(const VmTagText *text, GError **error)
 {
-    const char *values[] = {text->min, text->max, text->shares};
+    const char *values[] = {text->min, text->max, text->shares, text->engine};
     VmTag tag;
 
     if (!text->vm_class)
@@ -112,7 +114,7 @@ static bool check_tag(const VmTagText *text, GError **error)
 
 int cli_set(Cli *cli, int argc, char **argv)
 {
-    g_autofree char *vm_class = NULL, *min = NULL, *max = NULL, *shares = NULL;
+    g_autofree char *vm_class = NULL, *min = NULL, *max = NULL, *shares = NULL, *engine = NULL;
     gboolean prepare = FALSE, json = FALSE;
     const GOptionEntry entries[] = {
         {"class", 0, 0, G_OPTION_ARG_FILENAME, &vm_class, "lc, be or off (required)", "CLASS"},
@@ -120,6 +122,7 @@ int cli_set(Cli *cli, int argc, char **argv)
         {"max", 0, 0, G_OPTION_ARG_FILENAME, &max, "The cap on resident plus pool, or none",
          "SIZE"},
         {"shares", 0, 0, G_OPTION_ARG_FILENAME, &shares, "Its weight within its class", "N"},
+        {"engine", 0, 0, G_OPTION_ARG_FILENAME, &engine, "auto, pager or kernel", "ENGINE"},
         {"prepare", 0, 0, G_OPTION_ARG_NONE, &prepare, "Ready the XML for the pager", NULL},
         CLI_JSON_OPTION(json),
         {0},
@@ -129,7 +132,7 @@ int cli_set(Cli *cli, int argc, char **argv)
 
     if (!operands)
         return EXIT_USAGE;
-    if (!check_tag(&(VmTagText){vm_class, min, max, shares}, &error))
+    if (!check_tag(&(VmTagText){vm_class, min, max, shares, engine}, &error))
         return cli_usage(cli, "%s", error->message);
 
     g_autoptr(JsonObject) arguments = json_object_new();
@@ -138,6 +141,7 @@ int cli_set(Cli *cli, int argc, char **argv)
     member_set_string(arguments, "min", min ? min : "");
     member_set_string(arguments, "max", max ? max : "");
     member_set_string(arguments, "shares", shares ? shares : "");
+    member_set_string(arguments, "engine", engine ? engine : "");
     json_object_set_boolean_member(arguments, "prepare", prepare);
 
     g_autoptr(JsonObject) report =

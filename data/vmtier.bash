@@ -47,6 +47,7 @@ _vmtier() {
     if ((i > COMP_CWORD)); then
         case $previous in
         --class) _vmtier_offer "$current" < <(printf '%s\n' lc be off) ;;
+        --engine) _vmtier_offer "$current" < <(printf '%s\n' auto pager kernel) ;;
         --sort) _vmtier_offer "$current" < <(printf '%s\n' name resident swap-ins p99) ;;
         --policy) _vmtier_offer "$current" < <(printf '%s\n' reuse clock mglru) ;;
         --runtime-dir | --svg | --qemu) _vmtier_files ;;

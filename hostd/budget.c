@@ -83,19 +83,25 @@ static void add_vm(Look *look, Vm *vm, bool disk_usable, uint64_t now_ns)
     mover_status(vm->mover, &mover);
     tracker_census(vm->tracker, now_ns, &tracker);
     vm->ram_bytes = stats.ram_bytes;
+    if (vm->engine->ops->reclaim) {
+        tracker.census.cold_bytes = stats.cold_bytes;
+        tracker.census.warm_bytes = stats.resident_bytes - stats.cold_bytes;
+        tracker.census.unjudged_bytes = 0;
+    }
 
     VmBounds bounds = vm_bounds(vm);
+    uint64_t stuck_bytes = stats.pool_is_stuck ? stats.pool_bytes : 0;
 
     look->vms[look->count] = vm;
     look->figures[look->count++] = (ArbiterVm){
         /* One that should be released and cannot be still has to fit. */
         .class = vm->tag.vm_class == VM_CLASS_OFF ? VM_CLASS_LC : vm->tag.vm_class,
         .shares = vm->tag.shares,
-        .min_bytes = bounds.min_bytes,
+        .min_bytes = bounds.min_bytes + stuck_bytes,
         .max_bytes = bounds.max_bytes < stats.ram_bytes ? MAX(bounds.max_bytes, 1U) : 0,
-        .resident_bytes = stats.resident_bytes,
-        .pool_bytes = stats.pool_bytes,
-        .disk_usable = disk_usable,
+        .resident_bytes = stats.resident_bytes + stuck_bytes,
+        .pool_bytes = stats.pool_bytes - stuck_bytes,
+        .disk_usable = vm_disk_has_room(vm, disk_usable),
         .stalled = mover.stalled || mover.overdue,
         .census = tracker.census,
     };
@@ -103,6 +109,14 @@ static void add_vm(Look *look, Vm *vm, bool disk_usable, uint64_t now_ns)
     look->pool_bytes += stats.pool_bytes;
     look->evictions += stats.evictions_pool + stats.evictions_disk;
     look->disk_is_slow |= mover.overdue;
+}
+
+static void add_immovable_vm(Look *look, Vm *vm)
+{
+    look->vms[look->count] = vm;
+    look->figures[look->count++] =
+        (ArbiterVm){.class = VM_CLASS_OFF, .resident_bytes = vm->ram_bytes};
+    look->used_bytes += vm->ram_bytes;
 }
 
 static void measure(const Host *host, Look *look)
@@ -120,6 +134,8 @@ static void measure(const Host *host, Look *look)
 
         if (vm->engine && !vm->releasing)
             add_vm(look, vm, disk_usable, now_ns);
+        else if (vm_is_counted_only(vm))
+            add_immovable_vm(look, vm);
     }
 }
 
@@ -163,7 +179,9 @@ static bool hand_out(const Host *host, const Look *look, const GrantHost *room)
         Grant grant = grant_for(room, figures, &look->orders[i]);
         int64_t frames = (int64_t)(grant.bytes / frame_size_bytes());
 
-        mover_order(look->vms[i]->mover, &look->orders[i], figures->min_bytes);
+        if (!engine)
+            continue;
+        mover_order(look->vms[i]->mover, &look->orders[i], vm_bounds(look->vms[i]).min_bytes);
         engine->ops->grant(engine,
                            &(EngineGrant){figures->class, frames, grant.binding, pool_fill});
         tight |= frames <= 1;

@@ -101,6 +101,8 @@ static JsonObject *vm_report(const Vm *vm, bool with_histograms)
     member_set_string(report, "reason", info.reason);
     member_set_string(report, "alarm", info.alarm);
     member_set_string(report, "engine", info.engine ? info.engine->ops->name : NULL);
+    member_set_string(report, "engine_reason", info.engine_reason);
+    member_set_string(report, "engine_limits", info.engine_limits);
     member_set_string(report, "sampler", tracked.sampler);
     member_set_string(report, "policy", tracked.policy);
     member_set_uint(report, "min_bytes", info.min_bytes);

@@ -88,6 +88,11 @@ static void set_on_socket(ControlRequest *request, Vm *vm, const VmTagText *text
         control_fail(request, "%s", error->message);
         return;
     }
+    if (tag.engine == VM_ENGINE_KERNEL) {
+        control_fail(request, "the kernel engine finds a VM's RAM through libvirt, and this VM is "
+                              "on vm.sock; leave out --engine");
+        return;
+    }
     vm_set_tag(vm, &tag);
     reply_with_vm(request, vm);
 }
@@ -95,7 +100,7 @@ static void set_on_socket(ControlRequest *request, Vm *vm, const VmTagText *text
 /* Returns false if it has failed the request. */
 static bool read_tag_text(ControlRequest *request, VmTagText *text)
 {
-    const char *names[] = {"min", "max", "shares"};
+    const char *names[] = {"min", "max", "shares", "engine"};
     g_autoptr(GError) error = NULL;
     VmTag tag;
 
@@ -105,7 +110,8 @@ static bool read_tag_text(ControlRequest *request, VmTagText *text)
             return false;
     }
     *text = (VmTagText){request_string(request, "class"), request_string(request, "min"),
-                        request_string(request, "max"), request_string(request, "shares")};
+                        request_string(request, "max"), request_string(request, "shares"),
+                        request_string(request, "engine")};
     if (!vm_tag_parse(text, &tag, &error))
         control_fail(request, "%s", error->message);
     return !error;

@@ -252,6 +252,7 @@ bool host_is_leaving(const Host *host, uint64_t *progress)
         const Vm *vm = host->vms->pdata[i];
 
         waiting |= !vm->cannot_leave && (vm->engaged || vm->session || vm->ended);
+        waiting |= vm->kernel != NULL;
         *progress += vm->release_waiter.done_bytes + vm->engaged;
     }
     return waiting;
@@ -259,14 +260,18 @@ bool host_is_leaving(const Host *host, uint64_t *progress)
 
 unsigned host_finish(Host *host)
 {
-    unsigned left = host->unreadable_stores;
+    unsigned left = host->unreadable_stores + host->left_in_swap;
     bool in_use = host->background_calls > 0;
 
     g_clear_pointer(&host->virt, virt_free);
     for (unsigned i = 0; i < host->vms->len; i++) {
         const Vm *vm = host->vms->pdata[i];
 
-        in_use |= vm->session != NULL;
+        in_use |= vm->session || vm->engine;
+        if (vm->kernel && vm->engine) {
+            kernel_engine_let_go(vm->engine);
+            left++;
+        }
         if (!vm->engaged || vm->ended)
             continue;
         left++;

@@ -30,8 +30,10 @@ typedef struct {
     const char *uuid; /* NULL for a VM that attached by socket */
     pid_t pid;
     VmState state;
-    const char *reason; /* why it is not managed, or NULL */
-    const char *alarm;  /* what the operator must look at now, or NULL */
+    const char *reason;        /* why it is not managed, or NULL */
+    const char *alarm;         /* what the operator must look at now, or NULL */
+    const char *engine_reason; /* why it has the kernel engine, or NULL */
+    const char *engine_limits; /* what the host keeps that engine from doing, or NULL */
     VmClass vm_class;
     uint64_t min_bytes;
     uint64_t max_bytes;

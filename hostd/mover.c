@@ -89,6 +89,16 @@ static uint64_t evicted_bytes(const Mover *mover)
     return stats.compressed_bytes + stats.disk_bytes;
 }
 
+static int reclaim_batch(Mover *mover, size_t count, EvictTarget target)
+{
+    begin_batch(mover, &mover->evictor);
+
+    int result = mover->engine->ops->reclaim(mover->engine, count, target);
+
+    end_batch(mover, &mover->evictor);
+    return result;
+}
+
 /* Returns how many frames went, or -errno. */
 static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTarget target,
                        size_t *offered)
@@ -98,6 +108,10 @@ static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTa
     size_t count =
         MIN(MIN(wanted, ENGINE_BATCH_FRAMES), bytes_above_min(mover) / frame_size_bytes());
 
+    if (mover->engine->ops->reclaim) {
+        *offered = count;
+        return count > 0 ? reclaim_batch(mover, count, target) : 0;
+    }
     begin_batch(mover, &mover->evictor);
     *offered = count = count > 0 ? tracker_pick(mover->tracker, warmth, frames, count) : 0;
     end_batch(mover, &mover->evictor);
@@ -132,7 +146,7 @@ static void follow_order(Mover *mover)
     /* Pages that the pool turns down are no stall: the census shows them, and the order changes. */
     if (went > 0)
         mover->fruitless_batches = 0;
-    else if (offered == 0 || target != EVICT_TO_POOL)
+    else if (offered == 0 || target != EVICT_TO_POOL || mover->engine->ops->reclaim)
         mover->fruitless_batches++;
     if (went > 0)
         take_off(&order->evict_bytes, frames_to_bytes((uint64_t)went));

@@ -9,6 +9,7 @@
 #include "settings.h"
 
 typedef struct Budget Budget;
+typedef struct VmKernel VmKernel;
 typedef struct VmSocket VmSocket;
 
 struct Host {
@@ -27,7 +28,8 @@ struct Host {
     unsigned round_source;
     unsigned background_calls;
     unsigned unreadable_stores;
-    bool leaving; /* it lets go of its VMs in order to exit */
+    unsigned left_in_swap; /* VMs of the kernel engine whose pages did not fit at the exit */
+    bool leaving;          /* it lets go of its VMs in order to exit */
 };
 
 /* Who waits for a reclaim or a release. */
@@ -58,14 +60,16 @@ struct Vm {
     char *tag_problem;
     char *reason;
     char *alarm;
+    char *stock_qemu;  /* says that the pager can never be added, or is NULL */
     bool ended;        /* its process has */
     bool engaged;      /* its QEMU may depend on the store */
     bool busy;         /* a call in the background or to libvirt has it */
-    bool stock_qemu;   /* the pager cannot be added */
+    bool immovable;    /* no engine can move its memory */
     bool cannot_leave; /* it stays recoverable when the daemon exits */
     uint64_t next_try_ns;
 
     Session *session;
+    VmKernel *kernel; /* never together with a session */
     /* While it is attached. */
     Engine *engine;
     Tracker *tracker;
@@ -129,6 +133,7 @@ bool vm_start_engine(Vm *vm, Engine *engine, GError **error);
 void vm_stop_engine(Vm *vm, void (*free_engine)(Vm *vm), void (*done)(Vm *vm));
 /* Reports on jobs, and starts a release if one is due. Returns true once, when that is complete. */
 bool vm_tend_engine(Vm *vm);
+bool vm_disk_has_room(const Vm *vm, bool tiers_have_room);
 /* Answers whoever waits for a release. */
 void vm_release_ended(Vm *vm, const char *failure);
 
@@ -138,6 +143,19 @@ void vm_release_ended(Vm *vm, const char *failure);
 void vm_follow_session(Vm *vm);
 /* Connects to the QEMU of a domain, adding the vmtier object to it if need be. */
 void vm_connect(Vm *vm);
+
+/* vm_kernel.c */
+
+/* For a domain that cannot have the pager, or is not to; why says so. */
+void vm_try_kernel(Vm *vm, const char *why);
+/* Takes the next step with the VM's kernel engine. */
+void vm_follow_kernel(Vm *vm);
+/* Puts back the cgroup settings that an earlier daemon left, and takes over from it. */
+void vm_kernel_load(Vm *vm);
+void vm_kernel_describe(const Vm *vm, VmInfo *info);
+void vm_kernel_free(VmKernel *kernel);
+/* Whether all its RAM counts against the budget, although it is left alone. */
+bool vm_is_counted_only(const Vm *vm);
 
 /* vm_socket.c */
 

@@ -16,6 +16,7 @@ static const struct {
     {arbiter_option_table, offsetof(Settings, arbiter)},
     {tracker_option_table, offsetof(Settings, tracker)},
     {pager_option_table, offsetof(Settings, pager)},
+    {kernel_option_table, offsetof(Settings, kernel)},
     {store_option_specs, offsetof(Settings, store)},
 };
 

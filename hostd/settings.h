@@ -3,6 +3,7 @@
 #pragma once
 
 #include "control/config.h"
+#include "engine/kernel/kernel.h"
 #include "engine/pager/shared.h"
 #include "policy/arbiter.h"
 #include "store/options.h"
@@ -19,6 +20,7 @@ typedef struct {
     /* From here on, they are copied at the start. */
     TrackerOptions tracker;
     PagerOptions pager;
+    KernelOptions kernel;
     StoreOptions store;
 } Settings;
 

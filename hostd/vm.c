@@ -68,6 +68,8 @@ void vm_free(Vm *vm)
     g_free(vm->tag_problem);
     g_free(vm->reason);
     g_free(vm->alarm);
+    g_free(vm->stock_qemu);
+    g_clear_pointer(&vm->kernel, vm_kernel_free);
     g_free(vm);
 }
 
@@ -112,9 +114,18 @@ void vm_fail(Vm *vm, const char *reason)
     vm->next_try_ns = clock_now_ns() + RETRY_NS;
 }
 
+/* One engine has to release it before the other can start. */
+static bool has_wrong_engine(const Vm *vm)
+{
+    if (vm->kernel)
+        return vm->tag.engine == VM_ENGINE_PAGER;
+    return vm->uuid && vm->tag.engine == VM_ENGINE_KERNEL && (vm->session || vm->engaged);
+}
+
 bool vm_is_wanted(const Vm *vm)
 {
-    return vm->tag.vm_class != VM_CLASS_OFF && !vm->released && !vm->host->leaving;
+    return vm->tag.vm_class != VM_CLASS_OFF && !vm->released && !vm->host->leaving &&
+           !has_wrong_engine(vm);
 }
 
 VmBounds vm_bounds(const Vm *vm)
@@ -196,6 +207,7 @@ void vm_describe(const Vm *vm, VmInfo *info)
     };
     if (vm->engine)
         vm->engine->ops->stats(vm->engine, &info->stats);
+    vm_kernel_describe(vm, info);
 }
 
 static void remove_files(void *data)
@@ -239,6 +251,8 @@ void vm_advance(Vm *vm)
         return;
     if (vm->session)
         vm_follow_session(vm);
+    else if (vm->kernel)
+        vm_follow_kernel(vm);
     else if (vm->ended || !(vm->engaged || vm_is_wanted(vm)))
         let_go(vm);
     else if (vm->uuid && clock_now_ns() >= vm->next_try_ns)

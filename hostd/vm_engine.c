@@ -77,9 +77,13 @@ static char *agent_path(const Vm *vm)
 bool vm_start_engine(Vm *vm, Engine *engine, GError **error)
 {
     VmClass vm_class = vm->tag.vm_class == VM_CLASS_OFF ? VM_CLASS_BE : vm->tag.vm_class;
+    const TrackerOptions *options = &vm->host->settings->tracker;
     EngineStats stats;
 
-    vm->tracker = tracker_new(engine, vm_class, &vm->host->settings->tracker, error);
+    /* Samples are of no use to an engine that chooses its own victims. */
+    vm->tracker = engine->ops->reclaim
+                      ? tracker_new_with_sampler(engine, NULL, vm_class, options, error)
+                      : tracker_new(engine, vm_class, options, error);
     if (!vm->tracker)
         return false;
     vm->engine = engine;
@@ -295,13 +299,21 @@ static bool check_managed(const Vm *vm, GError **error)
                 info.reason ? ": " : "", info.reason ? info.reason : "");
 }
 
+bool vm_disk_has_room(const Vm *vm, bool tiers_have_room)
+{
+    const EngineOps *ops = vm->engine->ops;
+
+    return ops->disk_has_room ? ops->disk_has_room(vm->engine) : tiers_have_room;
+}
+
 static EvictTarget reclaim_target(const Vm *vm)
 {
     g_autoptr(GPtrArray) tiers = tiers_list(vm->host->tiers);
 
-    if (vm->tag.vm_class == VM_CLASS_BE && tiers->len > 0)
+    if (vm->tag.vm_class == VM_CLASS_BE && vm_disk_has_room(vm, tiers->len > 0))
         return EVICT_TO_DISK;
-    return tiers_have_room(vm->host->tiers) ? EVICT_TO_POOL_OR_DISK : EVICT_TO_POOL_ALWAYS;
+    return vm_disk_has_room(vm, tiers_have_room(vm->host->tiers)) ? EVICT_TO_POOL_OR_DISK
+                                                                  : EVICT_TO_POOL_ALWAYS;
 }
 
 bool vm_reclaim(Vm *vm, uint64_t size_bytes, GCancellable *cancellable,

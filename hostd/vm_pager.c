@@ -116,9 +116,12 @@ static void on_hot_added(const GError *failure, void *data)
     g_autofree char *link = g_build_filename(vm->dir, LINK_NAME, NULL);
 
     vm->busy = false;
-    vm->stock_qemu = g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU);
+    if (g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU))
+        vm->stock_qemu = g_strdup(failure->message);
+    if (vm->stock_qemu || g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_REFUSED))
+        vm_try_kernel(vm, failure->message);
     /* Only now: had an engaged object refused to make way, its socket would be the only way in. */
-    if (failure || rename(draft, link) < 0)
+    else if (failure || rename(draft, link) < 0)
         vm_fail(vm, failure ? failure->message : g_strerror(errno));
     vm_advance(vm);
 }
@@ -139,6 +142,12 @@ static bool hot_add(Vm *vm, GError **error)
 
 void vm_connect(Vm *vm)
 {
+    if (vm->tag.engine == VM_ENGINE_KERNEL && !vm->engaged) {
+        if (vm->domain)
+            vm_try_kernel(vm, "its tag asks for the kernel engine");
+        return;
+    }
+
     int socket = vm->dir ? socket_connect_to(vm->dir, LINK_NAME) : -1;
     g_autoptr(GError) error = NULL;
 
@@ -148,12 +157,14 @@ void vm_connect(Vm *vm)
     }
     if (vm->dir && errno != ENOENT && errno != ECONNREFUSED) {
         fail_errno(&error, "cannot connect to its QEMU");
-    } else if (!vm->domain || vm->stock_qemu) {
+    } else if (!vm->domain) {
         return;
+    } else if (vm->stock_qemu) {
+        vm_try_kernel(vm, vm->stock_qemu);
     } else if (vm->domain->blockers) {
         g_autofree char *blockers = blockers_describe(vm->domain->blockers);
 
-        vm_set_reason(vm, blockers);
+        vm_try_kernel(vm, blockers);
     } else if (vm->domain->state != VIRT_DOMAIN_INCOMING) {
         hot_add(vm, &error);
     }

@@ -4,6 +4,7 @@
 
 #include <glib/gstdio.h>
 
+#include "engine/kernel/cgroup.h"
 #include "util/crash.h"
 #include "util/error.h"
 #include "util/record.h"
@@ -46,6 +47,7 @@ bool vm_save(Vm *vm, GError **error)
     if (vm->tag.has_max)
         g_key_file_set_string(record, "tag", "max", size_spec_format(&vm->tag.max).text);
     g_key_file_set_uint64(record, "tag", "shares", vm->tag.shares);
+    g_key_file_set_string(record, "tag", "engine", vm_engine_name(vm->tag.engine));
     return record_save(record, path, error);
 }
 
@@ -55,9 +57,10 @@ static void load_tag(Vm *vm, GKeyFile *record)
     g_autofree char *min = g_key_file_get_string(record, "tag", "min", NULL);
     g_autofree char *max = g_key_file_get_string(record, "tag", "max", NULL);
     g_autofree char *shares = g_key_file_get_string(record, "tag", "shares", NULL);
+    g_autofree char *engine = g_key_file_get_string(record, "tag", "engine", NULL);
 
     /* If this fails the class is off, and the VM is released. */
-    vm_tag_parse(&(VmTagText){vm_class, min, max, shares}, &vm->tag, NULL);
+    vm_tag_parse(&(VmTagText){vm_class, min, max, shares, engine}, &vm->tag, NULL);
     vm->tag_is_trusted = g_key_file_get_boolean(record, "tag", "trusted", NULL);
 }
 
@@ -101,6 +104,7 @@ static bool load(Host *host, const char *dir, GError **error)
         vm_set_process(vm, pid, start_time);
     else
         vm->ended = true;
+    vm_kernel_load(vm);
     return true;
 }
 
@@ -134,6 +138,10 @@ void vm_remove_files(const char *dir, Tiers *tiers)
 {
     g_autoptr(GError) error = NULL;
 
+    if (!cgroup_put_back(dir, &error)) {
+        g_warning("%s", error->message);
+        return;
+    }
     if (!session_remove_store(dir, tiers, &error)) {
         g_warning("cannot free the store in %s: %s", dir, error->message);
         return;

@@ -79,7 +79,7 @@ static gboolean on_connection(int fd, G_GNUC_UNUSED GIOCondition condition, void
 static void take_tag(Vm *vm, const VmtierHello *hello)
 {
     const ConfigSocket *limits = &vm->host->settings->config->socket;
-    VmTagText text = {hello->vm_class, hello->min, hello->max, hello->shares};
+    VmTagText text = {hello->vm_class, hello->min, hello->max, hello->shares, NULL};
     g_autoptr(GError) error = NULL;
     VmTag asked;
 

@@ -66,6 +66,8 @@ typedef struct {
     uint64_t prefetched;       /* frames */
     uint64_t throttled_faults; /* faults that had to wait for room */
     bool scanning;             /* something reads all of RAM: samples mean nothing now */
+    bool pool_is_stuck;        /* write_back has lately freed nothing: do not count on it */
+    uint64_t cold_bytes;       /* a guess, from an engine that has reclaim */
 } EngineStats;
 
 typedef enum {
@@ -113,6 +115,10 @@ typedef struct {
     void (*grant)(Engine *engine, const EngineGrant *grant);
     /* What the operator must look at now, to be freed; or NULL. */
     char *(*alarm)(Engine *engine);
+    /* Whether its own disk can take pages. NULL for an engine that uses the tiers. */
+    bool (*disk_has_room)(Engine *engine);
+    /* Unless NULL, it stands in for evict: the engine chooses about so many frames itself. */
+    int (*reclaim)(Engine *engine, size_t count, EvictTarget target);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

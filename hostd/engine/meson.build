@@ -3,10 +3,17 @@ layout_dep = declare_dependency(
   link_with: static_library('layout', 'layout.c', dependencies: [util_dep]),
   dependencies: [util_dep])
 
+# Apart, for `vmtier doctor`.
+host_swap_dep = declare_dependency(
+  link_with: static_library('host-swap', 'kernel/swap.c', dependencies: [util_dep]),
+  dependencies: [util_dep])
+
 engine_dep = declare_dependency(
   link_with: static_library('engine',
     'pager/block.c', 'pager/blocks.c', 'pager/evict.c', 'pager/fault.c', 'pager/fault_thread.c',
     'pager/channel.c', 'pager/message.c', 'pager/pager.c', 'pager/placement.c', 'pager/prefetch.c',
     'pager/restore.c', 'pager/session.c', 'pager/shared.c', 'pager/steering.c', 'pager/uffd.c',
+    'kernel/advise.c', 'kernel/backing.c', 'kernel/cgroup.c', 'kernel/cgroup_find.c',
+    'kernel/frames.c', 'kernel/kernel.c', 'kernel/move.c', 'kernel/route.c', 'kernel/watch.c',
     dependencies: [layout_dep, store_dep, gio, liburing]),
-  dependencies: [layout_dep, store_dep, gio, liburing])
+  dependencies: [host_swap_dep, layout_dep, store_dep, gio, liburing])

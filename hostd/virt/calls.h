@@ -22,3 +22,4 @@ bool call_set_tag(virDomain *handle, const VmTagText *text, bool prepare, GError
 /* qmp.c */
 bool call_hot_add(virDomain *handle, int listen_fd, GError **error);
 bool call_hot_remove(virDomain *handle, GError **error);
+bool call_find_ram(virDomain *handle, GArray *ranges, GError **error);

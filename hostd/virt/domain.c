@@ -14,7 +14,7 @@
     "(* | */*)[contains(namespace-uri(), 'vmtier') or starts-with(name(), 'vmtier:')] | "          \
     "metadata/policy[@class]"
 
-static const char *const tag_attributes[] = {"class", "min", "max", "shares", NULL};
+static const char *const tag_attributes[] = {"class", "min", "max", "shares", "engine", NULL};
 
 static void domain_clear(void *data)
 {
@@ -74,9 +74,10 @@ static bool check_tag_attributes(const xmlNode *element, GError **error)
             return fail(error, VMTIER_ERROR_INVALID,
                         "the tag has the unknown attribute %s; did you mean '%s'?", quoted,
                         nearest);
-        return fail(error, VMTIER_ERROR_INVALID,
-                    "the tag has the unknown attribute %s; it takes class, min, max and shares",
-                    quoted);
+        return fail(
+            error, VMTIER_ERROR_INVALID,
+            "the tag has the unknown attribute %s; it takes class, min, max, shares and engine",
+            quoted);
     }
     return true;
 }
@@ -95,10 +96,11 @@ static bool read_tag_element(xmlNode *element, uint64_t ram_bytes, VmTag *tag, G
     g_autofree char *min = tag_attribute(element, "min");
     g_autofree char *max = tag_attribute(element, "max");
     g_autofree char *shares = tag_attribute(element, "shares");
+    g_autofree char *engine = tag_attribute(element, "engine");
     VmBounds bounds;
 
     return check_tag_element(element, error) && check_tag_attributes(element, error) &&
-           vm_tag_parse(&(VmTagText){vm_class, min, max, shares}, tag, error) &&
+           vm_tag_parse(&(VmTagText){vm_class, min, max, shares, engine}, tag, error) &&
            vm_tag_resolve(tag, ram_bytes, &bounds, error);
 }
 

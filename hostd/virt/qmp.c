@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* Adds and removes QEMU's vmtier object through libvirt's QMP passthrough. */
+/* Adds and removes QEMU's vmtier object, and finds its RAM, through libvirt's QMP passthrough. */
 #include <json-glib/json-glib.h>
 #include <libvirt/libvirt-qemu.h>
 #include <stdlib.h>
@@ -8,6 +8,7 @@
 #include "util/error.h"
 #include "util/text.h"
 #include "virt/calls.h"
+#include "virt/ram.h"
 
 #define QMP(COMMAND, ARGUMENTS) "{\"execute\": \"" COMMAND "\", \"arguments\": {" ARGUMENTS "}}"
 
@@ -101,10 +102,12 @@ static bool pass_descriptor(virDomain *handle, int fd, GError **error)
         return true;
     /* The kernel delivers the command and drops a descriptor that the receiver may not have. */
     if (strstr(reply.refusal, "No file descriptor supplied"))
-        return fail(error, VMTIER_ERROR_FAILED,
+        g_set_error(error, VIRT_ERROR, VIRT_ERROR_REFUSED,
                     "vmtierd's socket was dropped on its way to QEMU: SELinux or AppArmor forbids "
                     "it, or QEMU is out of descriptors; look for a denial in the audit log");
-    return fail(error, VMTIER_ERROR_FAILED, "QEMU refuses vmtierd's socket: %s", reply.refusal);
+    else
+        fail(error, VMTIER_ERROR_FAILED, "QEMU refuses vmtierd's socket: %s", reply.refusal);
+    return false;
 }
 
 bool call_hot_add(virDomain *handle, int listen_fd, GError **error)
@@ -119,7 +122,22 @@ bool call_hot_add(virDomain *handle, int listen_fd, GError **error)
     if (!reply.refusal)
         return true;
 
-    fail(error, VMTIER_ERROR_FAILED, "QEMU refuses the pager: %s", reply.refusal);
+    g_set_error(error, VIRT_ERROR, VIRT_ERROR_REFUSED, "QEMU refuses the pager: %s", reply.refusal);
     execute(handle, QMP("closefd", "\"fdname\": " FD_NAME), -1, &reply, NULL);
     return false;
+}
+
+static char *ask_human_monitor(void *handle, const char *command, GError **error)
+{
+    char *text = NULL;
+
+    if (virDomainQemuMonitorCommand(handle, command, &text, VIR_DOMAIN_QEMU_MONITOR_COMMAND_HMP) <
+        0)
+        fail_libvirt(error, "cannot reach QEMU's monitor through libvirt");
+    return text;
+}
+
+bool call_find_ram(virDomain *handle, GArray *ranges, GError **error)
+{
+    return ram_find(ask_human_monitor, handle, ranges, error);
 }

@@ -39,6 +39,7 @@ JsonObject *virt_domain_report(const VirtDomain *domain)
     json_object_set_int_member(report, "min_bytes", (int64_t)min_bytes);
     json_object_set_int_member(report, "max_bytes", (int64_t)max_bytes);
     json_object_set_int_member(report, "shares", tag->shares);
+    json_object_set_string_member(report, "engine", vm_engine_name(tag->engine));
     json_object_set_array_member(report, "pager_blockers", blockers);
     json_object_set_array_member(report, "notes", list_notes(domain, min_bytes));
     return report;

@@ -35,6 +35,27 @@ bool vm_class_parse(const char *text, VmClass *vm_class, GError **error)
                 "%s is not a class; use lc (latency-critical), be (best-effort) or off", quoted);
 }
 
+const char *vm_engine_name(VmEngine engine)
+{
+    static const char *const names[] = {
+        [VM_ENGINE_AUTO] = "auto", [VM_ENGINE_PAGER] = "pager", [VM_ENGINE_KERNEL] = "kernel"};
+
+    return names[engine];
+}
+
+static bool parse_engine(const char *text, VmEngine *engine, GError **error)
+{
+    g_autofree char *word = text_trim(text);
+    g_autofree char *quoted = text_quote(text);
+
+    for (*engine = VM_ENGINE_AUTO; *engine <= VM_ENGINE_KERNEL; (*engine)++) {
+        if (!g_ascii_strcasecmp(word, vm_engine_name(*engine)))
+            return true;
+    }
+    return fail(error, VMTIER_ERROR_INVALID, "%s is not an engine; use auto, pager or kernel",
+                quoted);
+}
+
 VmTag vm_tag_default(VmClass vm_class)
 {
     return (VmTag){.vm_class = vm_class, .shares = VM_TAG_DEFAULT_SHARES};
@@ -104,6 +125,8 @@ bool vm_tag_update(VmTag *tag, const VmTagText *text, GError **error)
         return blame("max", error);
     if (is_given(text->shares) && !parse_shares(text->shares, &next.shares, error))
         return blame("shares", error);
+    if (is_given(text->engine) && !parse_engine(text->engine, &next.engine, error))
+        return blame("engine", error);
     if (next.has_max && next.min.is_percent == next.max.is_percent &&
         (next.min.bytes > next.max.bytes || next.min.percent > next.max.percent))
         return fail_min_above_max(&next, error);
@@ -131,7 +154,8 @@ static bool sizes_equal(const SizeSpec *a, const SizeSpec *b)
 bool vm_tag_equal(const VmTag *a, const VmTag *b)
 {
     return a->vm_class == b->vm_class && a->shares == b->shares && a->has_max == b->has_max &&
-           sizes_equal(&a->min, &b->min) && (!a->has_max || sizes_equal(&a->max, &b->max));
+           a->engine == b->engine && sizes_equal(&a->min, &b->min) &&
+           (!a->has_max || sizes_equal(&a->max, &b->max));
 }
 
 bool vm_tag_resolve(const VmTag *tag, uint64_t ram_bytes, VmBounds *bounds, GError **error)
@@ -155,6 +179,8 @@ char *vm_tag_to_xml(const VmTag *tag)
         g_string_append_printf(xml, " max=\"%s\"", size_spec_format(&tag->max).text);
     if (tag->shares != VM_TAG_DEFAULT_SHARES)
         g_string_append_printf(xml, " shares=\"%u\"", tag->shares);
+    if (tag->engine != VM_ENGINE_AUTO)
+        g_string_append_printf(xml, " engine=\"%s\"", vm_engine_name(tag->engine));
     g_string_append(xml, "/>");
     return g_string_free(xml, FALSE);
 }

@@ -12,6 +12,12 @@
 #define VM_TAG_DEFAULT_SHARES 1000U
 #define VM_TAG_MAX_SHARES     1000000U
 
+typedef enum {
+    VM_ENGINE_AUTO, /* the pager where that is possible, and else the kernel engine */
+    VM_ENGINE_PAGER,
+    VM_ENGINE_KERNEL,
+} VmEngine;
+
 /* A plain value: copy it freely. */
 typedef struct {
     VmClass vm_class;
@@ -19,6 +25,7 @@ typedef struct {
     SizeSpec max;
     bool has_max;
     unsigned shares;
+    VmEngine engine;
 } VmTag;
 
 /* A tag as text. NULL or "" is a value that was not given. */
@@ -27,6 +34,7 @@ typedef struct {
     const char *min;
     const char *max; /* or "none" */
     const char *shares;
+    const char *engine;
 } VmTagText;
 
 /* A tag for a VM of a known size. */
@@ -38,6 +46,9 @@ typedef struct {
 /* "lc", "be" or "off". */
 const char *vm_class_name(VmClass vm_class);
 bool vm_class_parse(const char *text, VmClass *vm_class, GError **error);
+
+/* "auto", "pager" or "kernel". */
+const char *vm_engine_name(VmEngine engine);
 
 /* A tag of this class with no min, no max and the default shares. */
 VmTag vm_tag_default(VmClass vm_class);

@@ -38,6 +38,7 @@ typedef enum {
     JOB_SET_TAG,
     JOB_HOT_ADD,
     JOB_HOT_REMOVE,
+    JOB_FIND_RAM,
 } JobKind;
 
 typedef struct {
@@ -46,8 +47,9 @@ typedef struct {
     JobKind kind;
     char *target; /* a UUID; for LOOKUP and SET_TAG, a name too */
     int fd;
-    GStrv tag_text; /* class, min, max, shares */
+    GStrv tag_text; /* class, min, max, shares, engine */
     bool prepare;
+    GArray *ranges;
 
     VirtDone done;
     VirtDomainDone domain_done;
@@ -88,6 +90,7 @@ static void job_free(void *data)
     g_free(job->target);
     fd_clear(&job->fd);
     g_strfreev(job->tag_text);
+    g_clear_pointer(&job->ranges, g_array_unref);
     g_clear_pointer(&job->domain, virt_domain_unref);
     g_clear_error(&job->error);
     g_free(job);
@@ -121,8 +124,11 @@ static void job_run(void *data)
         call_hot_add(handle, job->fd, &job->error);
     } else if (job->kind == JOB_HOT_REMOVE) {
         call_hot_remove(handle, &job->error);
+    } else if (job->kind == JOB_FIND_RAM) {
+        call_find_ram(handle, job->ranges, &job->error);
     } else if (job->kind == JOB_SET_TAG) {
-        VmTagText text = {job->tag_text[0], job->tag_text[1], job->tag_text[2], job->tag_text[3]};
+        VmTagText text = {job->tag_text[0], job->tag_text[1], job->tag_text[2], job->tag_text[3],
+                          job->tag_text[4]};
         call_set_tag(handle, &text, job->prepare, &job->error);
     } else {
         job->domain = call_describe(handle, link_uri(job->link), &job->error);
@@ -334,6 +340,15 @@ void virt_hot_remove(Virt *virt, const char *uuid, VirtDone done, void *data)
     lanes_push(virt->actions, uuid, job);
 }
 
+void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, void *data)
+{
+    Job *job = job_new(virt, JOB_FIND_RAM, uuid, data);
+
+    job->done = done;
+    job->ranges = g_array_ref(ranges);
+    lanes_push(virt->actions, uuid, job);
+}
+
 void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data)
 {
     Job *job = job_new(virt, JOB_LOOKUP, name, data);
@@ -345,7 +360,7 @@ void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data)
 void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prepare,
                   VirtDomainDone done, void *data)
 {
-    const char *values[] = {text->vm_class, text->min, text->max, text->shares};
+    const char *values[] = {text->vm_class, text->min, text->max, text->shares, text->engine};
     Job *job = job_new(virt, JOB_SET_TAG, name, data);
 
     job->domain_done = done;

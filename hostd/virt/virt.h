@@ -16,6 +16,7 @@ typedef enum {
     VIRT_ERROR_STOCK_QEMU, /* it has no vmtier object: trying again is useless */
     VIRT_ERROR_IN_USE,     /* it has a vmtier object already, and that one is engaged */
     VIRT_ERROR_NO_DOMAIN,
+    VIRT_ERROR_REFUSED, /* QEMU, or its confinement, rules the pager out as things are */
 } VirtError;
 GQuark virt_error_quark(void);
 
@@ -51,6 +52,9 @@ typedef void (*VirtDomainDone)(const VirtDomain *domain, const GError *error, vo
 void virt_hot_add(Virt *virt, const char *uuid, int listen_fd, VirtDone done, void *data);
 /* Succeeds too if there is no such object. done may be NULL. */
 void virt_hot_remove(Virt *virt, const char *uuid, VirtDone done, void *data);
+
+/* Fills the array, of RamRange in virt/ram.h, by the time that it calls back. */
+void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, void *data);
 
 /* Reads one domain, active or not, by name or UUID. */
 void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data);

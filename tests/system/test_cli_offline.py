@@ -59,7 +59,7 @@ def test_check_reads_a_file(vmtier, tmp_path, encoding):
     (tmp_path / "db.xml").write_text(domain(policy, "büro"), encoding, newline="\r\n")
     assert json.loads(vmtier("check", "--json", tmp_path / "db.xml").stdout) == {
         "name": "büro", "class": "be", "ram_bytes": 8 * GIB, "min_bytes": GIB,
-        "max_bytes": 6 * GIB, "shares": 2000, "pager_blockers": [], "notes": []}
+        "max_bytes": 6 * GIB, "shares": 2000, "engine": "auto", "pager_blockers": [], "notes": []}
 
 
 def test_check_names_the_line_of_a_bad_tag(vmtier, tmp_path):
@@ -107,6 +107,8 @@ def test_check_reads_the_xml_of_other_tools(vmtier, file, name, ram_kib, blocker
     (False, {"class": "lc", "min": "2048"}),
     (False, {"class": "lc", "min": "1,5G"}),
     (False, {"class": "lc", "max": "101%"}),
+    (True, {"class": "be", "engine": "Kernel"}),
+    (False, {"class": "be", "engine": "zswap"}),
     (False, {"class": "lc", "shares": 0}),
     (False, {"class": "lc", "weight": 1}),
 ])

@@ -1,5 +1,7 @@
 foreach name, suites : {
   'grants': ['unit'],
+  'kernel-cgroup': ['unit'],
+  'kernel-frames': ['unit'],
   'message': ['unit'],
   'placement': ['unit'],
   'prefetch': ['unit'],

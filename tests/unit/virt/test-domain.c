@@ -93,11 +93,11 @@ static void test_updates_only_what_is_given(void)
 {
     VmTag tag;
 
-    g_assert_true(vm_tag_parse(&(VmTagText){"lc", "10%", "1.5G", "7"}, &tag, NULL));
-    g_assert_false(vm_tag_update(&tag, &(VmTagText){"off", NULL, NULL, "x"}, NULL));
+    g_assert_true(vm_tag_parse(&(VmTagText){"lc", "10%", "1.5G", "7", NULL}, &tag, NULL));
+    g_assert_false(vm_tag_update(&tag, &(VmTagText){"off", NULL, NULL, "x", NULL}, NULL));
     g_autofree char *kept = vm_tag_to_xml(&tag);
     g_assert_cmpstr(kept, ==, "<policy class=\"lc\" min=\"10%\" max=\"1536MiB\" shares=\"7\"/>");
-    g_assert_true(vm_tag_update(&tag, &(VmTagText){"be", "", "none", "1000"}, NULL));
+    g_assert_true(vm_tag_update(&tag, &(VmTagText){"be", "", "none", "1000", NULL}, NULL));
     g_autofree char *changed = vm_tag_to_xml(&tag);
     g_assert_cmpstr(changed, ==, "<policy class=\"be\" min=\"10%\"/>");
 }

@@ -1,0 +1,233 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "engine/kernel/frames.h"
+
+#include <fcntl.h>
+#include <string.h>
+
+#include "engine/kernel/backing.h"
+#include "util/bitmap.h"
+#include "util/error.h"
+#include "util/fd.h"
+#include "util/lock.h"
+
+#define SCAN_WORDS   (FRAME_ALIGNMENT / WORD_BITS)
+#define BITMAP_COUNT (ENGINE_BITS_UNASKED + 1)
+
+#define PAGEMAP_PRESENT   ((uint64_t)1 << 63)
+#define PAGEMAP_SWAPPED   ((uint64_t)1 << 62)
+#define PAGEMAP_FILE      ((uint64_t)1 << 61)
+#define PAGEMAP_EXCLUSIVE ((uint64_t)1 << 56)
+/* Of a page that is not present: the kind of swap entry. The top ones are not swap areas. */
+#define PAGEMAP_TYPE_MASK  31U
+#define FIRST_SPECIAL_TYPE 23U
+
+struct Frames {
+    EngineLayout *layout;
+    Backing *backings; /* one for each block */
+    int pagemap;
+
+    pthread_mutex_t lock; /* never held across a system call */
+    uint64_t *bitmaps[BITMAP_COUNT];
+    FrameCounts counts;
+};
+
+typedef struct {
+    uint64_t resident[SCAN_WORDS];
+    uint64_t evicted[SCAN_WORDS];
+} Sighting;
+
+GQuark kernel_error_quark(void)
+{
+    return g_quark_from_static_string("vmtier-kernel-error");
+}
+
+static const EngineBlock *block_at(const Frames *frames, unsigned index)
+{
+    return &g_array_index(frames->layout->blocks, EngineBlock, index);
+}
+
+Frames *frames_new(pid_t pid, EngineLayout *layout, GError **error)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/pagemap", (int)pid);
+    g_autoptr(Frames) frames = g_new0(Frames, 1);
+
+    lock_init(&frames->lock);
+    frames->layout = engine_layout_ref(layout);
+    frames->backings = g_new(Backing, layout->blocks->len);
+    for (unsigned i = 0; i < layout->blocks->len; i++)
+        frames->backings[i].fd = -1;
+    frames->pagemap = open(path, O_RDONLY | O_CLOEXEC);
+    if (frames->pagemap < 0) {
+        fail_errno(error, "cannot open %s, which takes root", path);
+        return NULL;
+    }
+    for (unsigned i = 0; i < layout->blocks->len; i++)
+        if (!backing_find(pid, block_at(frames, i), &frames->backings[i], error))
+            return NULL;
+    for (unsigned i = 0; i < BITMAP_COUNT; i++)
+        frames->bitmaps[i] = g_new0(uint64_t, bitmap_words(layout->frame_count));
+    return g_steal_pointer(&frames);
+}
+
+void frames_free(Frames *frames)
+{
+    for (unsigned i = 0; i < BITMAP_COUNT; i++)
+        g_free(frames->bitmaps[i]);
+    for (unsigned i = 0; i < frames->layout->blocks->len; i++)
+        fd_clear(&frames->backings[i].fd);
+    g_free(frames->backings);
+    fd_clear(&frames->pagemap);
+    engine_layout_unref(frames->layout);
+    pthread_mutex_destroy(&frames->lock);
+    g_free(frames);
+}
+
+/* -1 for a frame in no block. */
+static int find_block(const Frames *frames, FrameIndex frame)
+{
+    for (unsigned i = 0; i < frames->layout->blocks->len; i++) {
+        FrameRange range = block_at(frames, i)->frames;
+
+        if (frame >= range.first && frame - range.first < range.count)
+            return (int)i;
+    }
+    return -1;
+}
+
+uint64_t frames_address(const Frames *frames, FrameIndex frame)
+{
+    int index = find_block(frames, frame);
+    const EngineBlock *block = index < 0 ? NULL : block_at(frames, (unsigned)index);
+
+    return block ? block->host_address + frames_to_bytes(frame - block->frames.first) : 0;
+}
+
+bool frames_has_shared_ram(const Frames *frames)
+{
+    for (unsigned i = 0; i < frames->layout->blocks->len; i++)
+        if (frames->backings[i].fd >= 0)
+            return true;
+    return false;
+}
+
+uint64_t frames_metadata_bytes(const Frames *frames)
+{
+    return BITMAP_COUNT * bitmap_words(frames->layout->frame_count) * sizeof(uint64_t);
+}
+
+static void classify(const uint64_t *entries, unsigned count, bool shared, Sighting *seen)
+{
+    for (unsigned i = 0; i < count; i++) {
+        uint64_t entry = entries[i];
+
+        if (entry & PAGEMAP_PRESENT) {
+            if (shared || (entry & PAGEMAP_EXCLUSIVE))
+                bitmap_set(seen->resident, i);
+        } else if (entry & PAGEMAP_SWAPPED) {
+            /* A page that the kernel is moving within RAM, as when it compacts, reads as swapped.
+             */
+            bool moving = entry & PAGEMAP_FILE || (entry & PAGEMAP_TYPE_MASK) >= FIRST_SPECIAL_TYPE;
+
+            bitmap_set(moving ? seen->resident : seen->evicted, i);
+        } else if (shared) {
+            bitmap_set(seen->evicted, i);
+        }
+    }
+}
+
+/* Only the scanning thread changes the states, so it reads them without the lock. */
+static void clear_holes(const Frames *frames, unsigned index, FrameIndex first, bool thorough,
+                        Sighting *seen)
+{
+    const uint64_t *known = frames->bitmaps[ENGINE_BITS_EVICTED] + first / WORD_BITS;
+    uint64_t doubtful[SCAN_WORDS];
+
+    for (unsigned w = 0; w < SCAN_WORDS; w++) {
+        doubtful[w] = seen->evicted[w] & (thorough ? UINT64_MAX : ~known[w]);
+        seen->evicted[w] &= ~doubtful[w];
+    }
+    backing_clear_holes(&frames->backings[index],
+                        frames_to_bytes(first - block_at(frames, index)->frames.first), doubtful,
+                        FRAME_ALIGNMENT);
+    for (unsigned w = 0; w < SCAN_WORDS; w++)
+        seen->evicted[w] |= doubtful[w];
+}
+
+static uint64_t ones(uint64_t word)
+{
+    return bitmap_count(&word, 1);
+}
+
+static void update_word(Frames *frames, size_t word, uint64_t resident, uint64_t evicted,
+                        ScanMode mode)
+{
+    uint64_t *const *maps = frames->bitmaps;
+    FrameCounts *counts = &frames->counts;
+    uint64_t left = evicted & ~maps[ENGINE_BITS_EVICTED][word];
+    uint64_t back = resident & maps[ENGINE_BITS_EVICTED][word];
+    uint64_t on_disk = maps[ENGINE_BITS_ON_DISK][word];
+
+    counts->resident += ones(resident) - ones(maps[ENGINE_BITS_RESIDENT][word]);
+    counts->evicted += ones(evicted) - ones(maps[ENGINE_BITS_EVICTED][word]);
+    counts->departures += mode.first ? 0 : ones(left);
+    if (!mode.unasked) {
+        counts->swap_ins_pool += ones(back & ~on_disk);
+        counts->swap_ins_disk += ones(back & on_disk);
+    }
+    maps[mode.unasked ? ENGINE_BITS_UNASKED : ENGINE_BITS_SWAPPED_IN][word] |= back;
+    maps[ENGINE_BITS_RESIDENT][word] = resident;
+    maps[ENGINE_BITS_EVICTED][word] = evicted;
+    maps[ENGINE_BITS_ON_DISK][word] = (on_disk & evicted) | (mode.to_disk ? left : 0);
+}
+
+int frames_scan(Frames *frames, FrameIndex first, ScanMode mode)
+{
+    int index = find_block(frames, first);
+
+    if (index < 0)
+        return 0;
+
+    FrameRange range = block_at(frames, (unsigned)index)->frames;
+    unsigned count = MIN(range.first + range.count - first, FRAME_ALIGNMENT);
+    bool shared = frames->backings[index].fd >= 0;
+    uint64_t entries[FRAME_ALIGNMENT];
+    Sighting seen = {0};
+    ssize_t got =
+        pread(frames->pagemap, entries, count * sizeof *entries,
+              (off_t)(frames_address(frames, first) / frame_size_bytes() * sizeof *entries));
+
+    /* The file reads as empty once the process has ended. */
+    if (got < (ssize_t)(count * sizeof *entries))
+        return got < 0 ? -errno : -ESRCH;
+    classify(entries, count, shared, &seen);
+    if (shared)
+        clear_holes(frames, (unsigned)index, first, mode.thorough, &seen);
+
+    LOCK_SCOPE(&frames->lock);
+    for (unsigned w = 0; w < SCAN_WORDS; w++)
+        update_word(frames, first / WORD_BITS + w, seen.resident[w], seen.evicted[w], mode);
+    return 0;
+}
+
+FrameCounts frames_count(Frames *frames)
+{
+    LOCK_SCOPE(&frames->lock);
+    return frames->counts;
+}
+
+bool frames_is_resident(Frames *frames, FrameIndex frame)
+{
+    LOCK_SCOPE(&frames->lock);
+    return bitmap_test(frames->bitmaps[ENGINE_BITS_RESIDENT], frame);
+}
+
+void frames_read_bits(Frames *frames, EngineBits which, FrameRange range, uint64_t *bits)
+{
+    uint64_t *words = frames->bitmaps[which] + range.first / WORD_BITS;
+    size_t size = range.count / WORD_BITS * sizeof *words;
+
+    LOCK_SCOPE(&frames->lock);
+    memcpy(bits, words, size);
+    if (which == ENGINE_BITS_SWAPPED_IN || which == ENGINE_BITS_UNASKED)
+        memset(words, 0, size);
+}

@@ -1,0 +1,59 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Where each frame of another process is, as of the last look at its page table.
+ *
+ *   pagemap says             private RAM   shared RAM
+ *   present, mapped once     resident      resident
+ *   present, mapped again    neither (1)   resident
+ *   swapped                  evicted       (does not occur)
+ *   nothing                  neither       evicted if the file has data there, else neither
+ *
+ * (1) The zero page, or a page that KSM has merged: evicting it frees nothing.
+ *
+ * The kernel does not tell which pages zswap holds, so ON_DISK says where a frame was sent.
+ * Any thread may read; one at a time may scan.
+ */
+#pragma once
+
+#include "engine/engine.h"
+
+#define KERNEL_ERROR (kernel_error_quark())
+typedef enum {
+    KERNEL_ERROR_IMMOVABLE, /* the kernel cannot swap this RAM */
+} KernelError;
+GQuark kernel_error_quark(void);
+
+typedef struct Frames Frames;
+
+/* How to read what has changed since the last look. */
+typedef struct {
+    bool to_disk;  /* frames that have left went to disk, and not to zswap */
+    bool unasked;  /* frames that are back were not touched by the guest */
+    bool thorough; /* look for evicted frames of shared RAM that have been discarded since */
+    bool first;    /* nothing is an event */
+} ScanMode;
+
+typedef struct {
+    uint64_t resident;
+    uint64_t evicted;
+    uint64_t departures; /* from resident to evicted, ever */
+    uint64_t swap_ins_pool;
+    uint64_t swap_ins_disk;
+} FrameCounts;
+
+/* Checks the layout's blocks against the process's mappings. All frames start in neither state. */
+Frames *frames_new(pid_t pid, EngineLayout *layout, GError **error);
+void frames_free(Frames *frames);
+G_DEFINE_AUTOPTR_CLEANUP_FUNC(Frames, frames_free)
+
+/* Looks at the FRAME_ALIGNMENT frames from first, a multiple of that. Returns 0 or -errno. */
+int frames_scan(Frames *frames, FrameIndex first, ScanMode mode);
+/* Where the process maps the frame, or 0 for one in no block. */
+uint64_t frames_address(const Frames *frames, FrameIndex frame);
+bool frames_has_shared_ram(const Frames *frames);
+uint64_t frames_metadata_bytes(const Frames *frames);
+
+FrameCounts frames_count(Frames *frames);
+bool frames_is_resident(Frames *frames, FrameIndex frame);
+/* As read_bits in EngineOps. */
+void frames_read_bits(Frames *frames, EngineBits which, FrameRange range, uint64_t *bits);

@@ -1,0 +1,124 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* What the kernel engine's files share. */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "engine/kernel/cgroup.h"
+#include "engine/kernel/kernel.h"
+#include "util/lock.h"
+
+/* The kernel's counters lag by up to a few batches of pages; less than this means nothing. */
+#define NOISE_BYTES (512 * KIB)
+
+/* Where the cgroup's settings send a page that is swapped out. */
+typedef enum {
+    ROUTE_POOL, /* zswap, or nowhere */
+    ROUTE_POOL_OR_DISK,
+    ROUTE_DISK,
+} Route;
+
+/* What /proc/PID/status tells, at no cost to the process. */
+typedef struct {
+    uint64_t mapped_bytes; /* anonymous and shared memory: guest RAM, and QEMU's own */
+    uint64_t locked_bytes;
+} ProcessMemory;
+
+/* One pass over the page table, done in slices. */
+typedef struct {
+    FrameIndex next;
+    unsigned number;
+    uint64_t cpu_ns;
+    uint64_t due_ns;
+    uint64_t begun_ns;
+    uint64_t mapped_bytes; /* of the process, as the pass began */
+    bool outdated;         /* we have moved pages since then */
+    bool overtaken;        /* and the kernel chose them */
+} Pass;
+
+typedef struct {
+    Engine engine;
+    KernelOptions options;
+    EngineLayout *layout;
+    uint64_t ram_bytes;
+    Frames *frames;
+    int pidfd;
+    int status_fd;
+    char *sampler_problem;
+    Cgroup *cgroup; /* may be NULL; not to be used once cgroup_is_lost */
+    _Atomic bool cgroup_is_lost;
+
+    /* Held by whatever moves pages, scans or changes a setting, for as long as that takes. */
+    pthread_mutex_t work;
+    Pass pass;
+    Route resting_route;
+    uint64_t checked_ns;
+    uint64_t unswept_bytes;      /* written to disk, and perhaps still in the swap cache */
+    uint64_t counted_departures; /* those of the frames' that the evictions include */
+    uint64_t unseen_departures;  /* in the evictions, and not yet found by a pass */
+    FrameIndex write_back_cursor;
+    uint64_t split_ns;
+
+    /* Never held across a call that may wait. What work changes, work may read without it. */
+    pthread_mutex_t lock;
+    VmClass vm_class;
+    uint64_t min_bytes;
+    double pool_fill;
+    HostSwap host;
+    SwapUsage usage;
+    uint64_t mapped_bytes;
+    uint64_t mapped_ns;
+    int64_t overhead_bytes; /* the part of mapped_bytes that is not resident guest RAM */
+    uint64_t evictions_pool;
+    uint64_t evictions_disk;
+    uint64_t stuck_until_ns; /* writing the pool back frees nothing */
+    char *cgroup_problem;
+    char *failure; /* of the last change to the settings */
+} KernelEngine;
+
+static inline KernelEngine *kernel_of(Engine *engine)
+{
+    return (KernelEngine *)engine;
+}
+
+static inline Cgroup *kernel_cgroup(const KernelEngine *kernel)
+{
+    return kernel->cgroup_is_lost ? NULL : kernel->cgroup;
+}
+
+/* watch.c */
+
+bool process_memory_read(int status_fd, ProcessMemory *memory);
+void kernel_stats(Engine *engine, EngineStats *stats);
+bool kernel_maintain(Engine *engine);
+/* The rest need work. */
+bool kernel_first_pass(KernelEngine *kernel, GError **error);
+/* Scans one region, and counts what has left it. */
+int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode);
+/* Reads the kernel's counters afresh, and returns the process's mapped bytes. */
+uint64_t kernel_measure(KernelEngine *kernel);
+void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk);
+
+/* route.c: these need work. */
+
+/* Brings the settings into line with the VM's class and min, between two moves. */
+void kernel_rest(KernelEngine *kernel);
+bool kernel_set_route(KernelEngine *kernel, Route route);
+/* Gives the cgroup up if it no longer holds the VM alone. */
+void kernel_check_cgroup(KernelEngine *kernel);
+
+/* move.c */
+
+int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target);
+int kernel_reclaim(Engine *engine, size_t count, EvictTarget target);
+int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes);
+int kernel_restore(Engine *engine, FrameRange range);
+/* Frees some of what has been written to disk; returns whether there is more. Needs work. */
+bool kernel_sweep(KernelEngine *kernel);
+
+/* advise.c: the frames ascend, and number ENGINE_BATCH_FRAMES at most. They return 0 or -errno. */
+
+/* Also tells whether we may advise the process at all, given no frames. */
+int kernel_advise(const KernelEngine *kernel, const FrameIndex *frames, size_t count, int advice);
+/* Has the frames read back and mapped, without changing them. */
+int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count);

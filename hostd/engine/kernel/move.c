@@ -1,0 +1,262 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Evicts, writes back and restores. The kernel may decline any page, so results are measured. */
+#include "engine/kernel/internal.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+
+#include "util/bitmap.h"
+
+#define REGION_WORDS (FRAME_ALIGNMENT / WORD_BITS)
+
+#define SWEEP_BYTES (2 * MIB)
+#define RECLAIM_NS  (200 * NS_PER_MS)
+#define SPLIT_NS    (5 * NS_PER_SECOND)
+#define STUCK_NS    (10 * NS_PER_SECOND)
+
+static FrameIndex region_of(FrameIndex frame)
+{
+    return frame - frame % FRAME_ALIGNMENT;
+}
+
+static int scan_regions(KernelEngine *kernel, const FrameIndex *frames, size_t count, ScanMode mode)
+{
+    int status = 0;
+
+    for (size_t i = 0; i < count && status == 0; i++)
+        if (i == 0 || region_of(frames[i]) != region_of(frames[i - 1]))
+            status = kernel_scan(kernel, region_of(frames[i]), mode);
+    return status;
+}
+
+/* kept may be frames. */
+static size_t keep_resident(KernelEngine *kernel, const FrameIndex *frames, size_t count,
+                            FrameIndex *kept)
+{
+    size_t kept_count = 0;
+
+    for (size_t i = 0; i < count; i++)
+        if (frames_is_resident(kernel->frames, frames[i]))
+            kept[kept_count++] = frames[i];
+    return kept_count;
+}
+
+/* False if the pages have to stay. */
+static bool choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
+{
+    LOCK_SCOPE(&kernel->lock);
+
+    bool has_pool =
+        kernel->host.zswap_is_on && (kernel->pool_fill <= 1 || target == EVICT_TO_POOL_ALWAYS);
+
+    if (target == EVICT_TO_POOL || target == EVICT_TO_POOL_ALWAYS) {
+        *route = ROUTE_POOL;
+        return has_pool;
+    }
+    *route = has_pool && target == EVICT_TO_POOL_OR_DISK ? ROUTE_POOL_OR_DISK : ROUTE_DISK;
+    return true;
+}
+
+static void end_move(KernelEngine *kernel, Route route, uint64_t went)
+{
+    if (route == ROUTE_DISK)
+        kernel->unswept_bytes += frames_to_bytes(went);
+    kernel->pass.outdated = true;
+    kernel_rest(kernel);
+    kernel_measure(kernel);
+}
+
+/* Returns how many went, or -errno. */
+static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count, Route route)
+{
+    FrameIndex staying[ENGINE_BATCH_FRAMES];
+    size_t offered = keep_resident(kernel, frames, count, staying);
+    size_t left = offered;
+    int status = kernel_set_route(kernel, route) ? 0 : -EPERM;
+
+    /* Linux 6.1 spares a page that has been referenced, and clears the reference. */
+    for (int attempt = 0; attempt < 2 && left > 0 && status == 0; attempt++) {
+        status = kernel_advise(kernel, staying, left, MADV_PAGEOUT);
+        if (status == 0)
+            status =
+                scan_regions(kernel, staying, left, (ScanMode){.to_disk = route == ROUTE_DISK});
+        left = keep_resident(kernel, staying, left, staying);
+    }
+    end_move(kernel, route, offered - left);
+    return left < offered ? (int)(offered - left) : status;
+}
+
+int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
+{
+    KernelEngine *kernel = kernel_of(engine);
+    Route route;
+
+    LOCK_SCOPE(&kernel->work);
+    return choose_route(kernel, target, &route) ? page_out(kernel, frames, count, route) : 0;
+}
+
+/* The kernel writes a huge page of its own choice to a partition whole, and never to zswap. */
+static void split_huge_pages(KernelEngine *kernel)
+{
+    if (!kernel->host.has_partition || kernel->usage.huge_bytes == 0 ||
+        clock_now_ns() < kernel->split_ns + SPLIT_NS)
+        return;
+    for (FrameIndex frame = 0; frame < kernel->layout->frame_count; frame += FRAME_ALIGNMENT)
+        kernel_advise(kernel, &frame, 1, MADV_COLD);
+    kernel->split_ns = clock_now_ns();
+}
+
+int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
+{
+    KernelEngine *kernel = kernel_of(engine);
+    Route route;
+
+    LOCK_SCOPE(&kernel->work);
+    if (!kernel_cgroup(kernel) || !choose_route(kernel, target, &route))
+        return 0;
+    if (route != ROUTE_DISK)
+        split_huge_pages(kernel);
+
+    uint64_t before_bytes = kernel_measure(kernel);
+    uint64_t deadline_ns = clock_now_ns() + RECLAIM_NS;
+    uint64_t went = 0;
+    int status = kernel_set_route(kernel, route) ? 0 : -EPERM;
+
+    /* It may take file cache and swap cache first. */
+    while (status == 0 && went == 0) {
+        status = cgroup_reclaim(kernel->cgroup, frames_to_bytes(count));
+        went = bytes_less(before_bytes, kernel_measure(kernel)) / frame_size_bytes();
+        if (clock_now_ns() >= deadline_ns)
+            break;
+    }
+    kernel_count_evictions(kernel, went, route == ROUTE_DISK);
+    kernel->unseen_departures += went;
+    kernel->pass.overtaken = true;
+    end_move(kernel, route, went);
+    return went > 0 || status == -EAGAIN ? (int)went : status;
+}
+
+/* Returns the swap cache that it has freed. */
+static uint64_t drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
+{
+    uint64_t mapped_bytes = kernel_measure(kernel);
+    SwapUsage before = kernel->usage;
+
+    size_bytes = MIN(size_bytes, bytes_less(before.cached_bytes, before.writing_bytes));
+    if (size_bytes == 0)
+        return 0;
+    cgroup_reclaim(kernel->cgroup, size_bytes);
+    if (kernel_measure(kernel) < mapped_bytes)
+        kernel->pass.outdated = kernel->pass.overtaken = true;
+
+    uint64_t file_bytes = bytes_less(before.file_bytes, kernel->usage.file_bytes);
+
+    kernel->unswept_bytes = bytes_less(kernel->unswept_bytes, bytes_less(size_bytes, file_bytes));
+    return bytes_less(before.cached_bytes, kernel->usage.cached_bytes);
+}
+
+/*
+ * A page that has been written stays in the swap cache until reclaim meets it. Reclaim may meet
+ * others first, so it is asked for no more than we have written.
+ */
+bool kernel_sweep(KernelEngine *kernel)
+{
+    if (kernel->usage.cached_bytes == 0 || !kernel_cgroup(kernel))
+        kernel->unswept_bytes = 0;
+    return kernel->unswept_bytes > 0 &&
+           drop_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES)) > 0;
+}
+
+/* Appends the evicted frames of a region, up to a whole batch. */
+static size_t list_evicted(KernelEngine *kernel, FrameIndex region, bool with_disk,
+                           FrameIndex *frames, size_t count)
+{
+    FrameRange range = {region, FRAME_ALIGNMENT};
+    uint64_t evicted[REGION_WORDS];
+    uint64_t on_disk[REGION_WORDS] = {0};
+
+    frames_read_bits(kernel->frames, ENGINE_BITS_EVICTED, range, evicted);
+    if (!with_disk)
+        frames_read_bits(kernel->frames, ENGINE_BITS_ON_DISK, range, on_disk);
+    for (unsigned w = 0; w < REGION_WORDS; w++)
+        for (uint64_t word = evicted[w] & ~on_disk[w]; word && count < ENGINE_BATCH_FRAMES;)
+            frames[count++] = region + w * WORD_BITS + word_pop_bit(&word);
+    return count;
+}
+
+/*
+ * Nothing tells zswap to write one cgroup's pages back. So some are read in and evicted again with
+ * zswap closed. Each then goes to disk, or takes the place of the oldest entry, which does.
+ */
+static int move_pool_to_disk(KernelEngine *kernel)
+{
+    FrameCount frame_count = kernel->layout->frame_count;
+    FrameIndex frames[ENGINE_BATCH_FRAMES];
+    size_t count = 0;
+
+    for (FrameCount seen = 0; seen < frame_count && count < ENGINE_BATCH_FRAMES / 2;
+         seen += FRAME_ALIGNMENT) {
+        FrameIndex region = kernel->write_back_cursor;
+        size_t listed = list_evicted(kernel, region, false, frames, count);
+
+        /* What the guest has taken back since the last pass is to stay. */
+        if (listed > count && kernel_scan(kernel, region, (ScanMode){.thorough = true}) == 0)
+            count = list_evicted(kernel, region, false, frames, count);
+        kernel->write_back_cursor = (region + FRAME_ALIGNMENT) % frame_count;
+        if (count > 0 && kernel->write_back_cursor == 0)
+            break;
+    }
+    if (count == 0)
+        return 0;
+    kernel_touch(kernel, frames, count);
+    scan_regions(kernel, frames, count, (ScanMode){.unasked = true});
+    return page_out(kernel, frames, count, ROUTE_DISK);
+}
+
+int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
+{
+    KernelEngine *kernel = kernel_of(engine);
+
+    LOCK_SCOPE(&kernel->work);
+    if (!kernel_cgroup(kernel) || !kernel_set_route(kernel, ROUTE_DISK))
+        return -ENOTSUP;
+
+    uint64_t freed_bytes = drop_swap_cache(kernel, MAX(pool_bytes, NOISE_BYTES));
+    SwapUsage before = kernel->usage;
+
+    /* Kernels without this setting keep a page in zswap when they read it. */
+    if (freed_bytes == 0 && before.zswap_bytes > 0 &&
+        cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK) && move_pool_to_disk(kernel) > 0)
+        freed_bytes = bytes_less(before.zswap_bytes, kernel->usage.zswap_bytes);
+    kernel_rest(kernel);
+    if (freed_bytes > 0 || (before.cached_bytes > 0 && before.writing_bytes > 0))
+        return (int64_t)freed_bytes;
+
+    pthread_mutex_lock(&kernel->lock);
+    kernel->stuck_until_ns = clock_now_ns() + STUCK_NS;
+    pthread_mutex_unlock(&kernel->lock);
+    return 0;
+}
+
+int kernel_restore(Engine *engine, FrameRange range)
+{
+    KernelEngine *kernel = kernel_of(engine);
+    FrameIndex frames[ENGINE_BATCH_FRAMES];
+    int failure = 0;
+
+    LOCK_SCOPE(&kernel->work);
+    for (FrameIndex region = region_of(range.first); region < range.first + range.count;
+         region += FRAME_ALIGNMENT) {
+        int status = kernel_scan(kernel, region, (ScanMode){.thorough = true});
+        size_t count = status == 0 ? list_evicted(kernel, region, true, frames, 0) : 0;
+
+        if (count > 0) {
+            status = kernel_touch(kernel, frames, count);
+            kernel_scan(kernel, region, (ScanMode){.unasked = true});
+        }
+        if (failure == 0)
+            failure = status;
+    }
+    kernel_measure(kernel);
+    return failure;
+}

@@ -1,0 +1,44 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "engine/kernel/swap.h"
+
+#include <glib.h>
+#include <string.h>
+
+#include "util/process.h"
+
+void host_swap_read(HostSwap *swap)
+{
+    g_autofree char *areas = NULL;
+    g_autofree char *enabled = NULL;
+
+    g_file_get_contents("/proc/swaps", &areas, NULL, NULL);
+    g_file_get_contents("/sys/module/zswap/parameters/enabled", &enabled, NULL, NULL);
+    *swap = (HostSwap){
+        .total_bytes = meminfo_bytes("SwapTotal"),
+        .free_bytes = meminfo_bytes("SwapFree"),
+        .has_partition = areas && strstr(areas, " partition\t"),
+        .has_zswap = enabled != NULL,
+        .zswap_is_on = enabled && *enabled == 'Y',
+    };
+}
+
+static uint64_t part(uint64_t bytes, double share)
+{
+    return (uint64_t)((double)bytes * share);
+}
+
+void host_swap_estimate(uint64_t swapped_bytes, SwapUsage *usage)
+{
+    uint64_t all_bytes = bytes_less(meminfo_bytes("SwapTotal"), meminfo_bytes("SwapFree"));
+    double share = (double)swapped_bytes / (double)MAX(MAX(all_bytes, swapped_bytes), 1U);
+    uint64_t unmapped_bytes =
+        bytes_less(meminfo_bytes("Active(anon)") + meminfo_bytes("Inactive(anon)"),
+                   meminfo_bytes("AnonPages") + meminfo_bytes("Shmem"));
+    uint64_t cached_bytes = meminfo_bytes("SwapCached");
+
+    *usage = (SwapUsage){
+        .zswapped_bytes = part(meminfo_bytes("Zswapped"), share),
+        .zswap_bytes = part(meminfo_bytes("Zswap"), share),
+        .cached_bytes = part(MIN(unmapped_bytes, cached_bytes), share),
+    };
+}

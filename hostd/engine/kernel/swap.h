@@ -1,0 +1,40 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The host's swap and zswap, which vmtier uses and never switches on. */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define SWAP_MEND                                                                                  \
+    "fallocate -l 8G /var/vmtier.swap && chmod 600 /var/vmtier.swap && mkswap /var/vmtier.swap "   \
+    "&& swapon /var/vmtier.swap"
+#define ZSWAP_MEND "echo Y >/sys/module/zswap/parameters/enabled"
+
+typedef struct {
+    uint64_t total_bytes; /* of all swap areas */
+    uint64_t free_bytes;
+    bool has_partition; /* only that can take a huge page whole */
+    bool has_zswap;     /* the kernel was built with it */
+    bool zswap_is_on;
+} HostSwap;
+
+/* What swap holds, and what that costs in RAM: for one cgroup, or for the whole host. */
+typedef struct {
+    uint64_t zswapped_bytes; /* of pages in zswap */
+    uint64_t zswap_bytes;    /* the RAM that those take */
+    uint64_t zero_bytes;     /* of pages of zeros, which take neither RAM nor disk; an estimate */
+    uint64_t cached_bytes;   /* of pages that are unmapped and still in the swap cache */
+    uint64_t unmapped_shared_bytes;
+    uint64_t writing_bytes; /* on their way to a disk */
+    uint64_t file_bytes;    /* of file cache */
+    uint64_t huge_bytes;    /* of transparent huge pages */
+} SwapUsage;
+
+void host_swap_read(HostSwap *swap);
+/* The part of the host's usage that falls to so many swapped bytes, if all pages were alike. */
+void host_swap_estimate(uint64_t swapped_bytes, SwapUsage *usage);
+
+static inline uint64_t bytes_less(uint64_t bytes, uint64_t taken_bytes)
+{
+    return bytes > taken_bytes ? bytes - taken_bytes : 0;
+}

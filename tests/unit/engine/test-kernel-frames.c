@@ -1,0 +1,152 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The test reads its own page table. An unmapped page of a memfd looks just like a swapped one. */
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include "engine/kernel/frames.h"
+#include "util/error.h"
+#include "util/fd.h"
+
+#define FRAMES 600U
+
+static char *map(int flags, int fd)
+{
+    char *memory = mmap(NULL, frames_to_bytes(FRAMES), PROT_READ | PROT_WRITE, flags, fd, 0);
+
+    g_assert_true(memory != MAP_FAILED);
+    madvise(memory, frames_to_bytes(FRAMES), MADV_NOHUGEPAGE);
+    return memory;
+}
+
+static Frames *watch(const char *memory, FrameCount count, GError **error)
+{
+    g_autoptr(EngineLayout) layout = engine_layout_new(1, (FrameCount)frames_align(count));
+    EngineBlock block = {{0, count}, (uintptr_t)memory};
+
+    g_array_append_val(layout->blocks, block);
+    return frames_new(getpid(), layout, error);
+}
+
+static uint64_t first_word(Frames *frames, EngineBits which)
+{
+    uint64_t word;
+
+    frames_read_bits(frames, which, (FrameRange){0, 64}, &word);
+    return word;
+}
+
+static void scan(Frames *frames, ScanMode mode)
+{
+    g_assert_cmpint(frames_scan(frames, 0, mode), ==, 0);
+    g_assert_cmpint(frames_scan(frames, FRAME_ALIGNMENT, mode), ==, 0);
+}
+
+static void write_to(char *memory, unsigned frame)
+{
+    *(volatile char *)(memory + frames_to_bytes(frame)) = 1;
+}
+
+static void test_private(void)
+{
+    char *memory = map(MAP_PRIVATE | MAP_ANONYMOUS, -1);
+    g_autoptr(Frames) frames = watch(memory, FRAMES - 1, NULL);
+
+    write_to(memory, 1);
+    write_to(memory, FRAMES - 2);
+    write_to(memory, FRAMES - 1);
+    g_assert_cmpint(*(volatile char *)memory, ==, 0);
+    scan(frames, (ScanMode){0});
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_RESIDENT), ==, 0x2);
+    g_assert_cmpuint(frames_count(frames).resident, ==, 2);
+    g_assert_cmpuint(frames_address(frames, FRAMES - 1), ==, 0);
+
+    madvise(memory, frames_to_bytes(FRAMES), MADV_DONTNEED);
+    scan(frames, (ScanMode){0});
+    g_assert_cmpuint(frames_count(frames).resident + frames_count(frames).evicted, ==, 0);
+    munmap(memory, frames_to_bytes(FRAMES));
+}
+
+static bool can_open_mappings(void)
+{
+    if (geteuid() != 0)
+        g_test_skip("opening /proc/PID/map_files takes root");
+    return geteuid() == 0;
+}
+
+static void test_shared(void)
+{
+    if (!can_open_mappings())
+        return;
+
+    auto_fd fd = memfd_create("ram", MFD_CLOEXEC);
+
+    g_assert_cmpint(ftruncate(fd, (off_t)frames_to_bytes(FRAMES)), ==, 0);
+
+    char *memory = map(MAP_SHARED, fd);
+    g_autoptr(Frames) frames = watch(memory + frames_to_bytes(8), FRAMES - 8, NULL);
+
+    memory += frames_to_bytes(8);
+    for (unsigned frame = 1; frame <= 4; frame++)
+        write_to(memory, frame);
+    madvise(memory, frames_to_bytes(3), MADV_DONTNEED);
+    scan(frames, (ScanMode){.to_disk = true});
+    madvise(memory, frames_to_bytes(5), MADV_DONTNEED);
+    scan(frames, (ScanMode){0});
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_EVICTED), ==, 0x1e);
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_ON_DISK), ==, 0x6);
+
+    write_to(memory, 1);
+    write_to(memory, 3);
+    scan(frames, (ScanMode){0});
+    write_to(memory, 2);
+    madvise(memory + frames_to_bytes(4), frame_size_bytes(), MADV_REMOVE);
+    scan(frames, (ScanMode){.unasked = true, .thorough = true});
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_SWAPPED_IN), ==, 0xa);
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_SWAPPED_IN), ==, 0);
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_UNASKED), ==, 0x4);
+
+    FrameCounts counts = frames_count(frames);
+    FrameCounts expected = {.resident = 3, .departures = 4, .swap_ins_pool = 1, .swap_ins_disk = 1};
+
+    g_assert_cmpmem(&counts, sizeof counts, &expected, sizeof expected);
+    munmap(memory - frames_to_bytes(8), frames_to_bytes(FRAMES));
+}
+
+static void test_gap(void)
+{
+    char *memory = map(MAP_PRIVATE | MAP_ANONYMOUS, -1);
+    g_autoptr(GError) error = NULL;
+
+    mprotect(memory + frames_to_bytes(100), frame_size_bytes(), PROT_NONE);
+    g_assert_null(watch(memory, FRAMES, &error));
+    g_assert_error(error, VMTIER_ERROR, VMTIER_ERROR_FAILED);
+    munmap(memory, frames_to_bytes(FRAMES));
+}
+
+static void test_hugetlb(void)
+{
+    if (!can_open_mappings())
+        return;
+
+    g_autoptr(GError) error = NULL;
+    char *memory = mmap(NULL, 2 * MIB, PROT_READ | PROT_WRITE,
+                        MAP_PRIVATE | MAP_ANONYMOUS | MAP_HUGETLB | MAP_NORESERVE, -1, 0);
+
+    if (memory == MAP_FAILED) {
+        g_test_skip("this kernel has no hugetlb pages");
+        return;
+    }
+    g_assert_null(watch(memory, FRAME_ALIGNMENT, &error));
+    g_assert_error(error, KERNEL_ERROR, KERNEL_ERROR_IMMOVABLE);
+    munmap(memory, 2 * MIB);
+}
+
+int main(int argc, char **argv)
+{
+    g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/kernel/frames/private-ram-leaves-out-the-zero-page", test_private);
+    g_test_add_func("/kernel/frames/shared-ram-tells-holes-from-evicted-frames", test_shared);
+    g_test_add_func("/kernel/frames/refuses-a-block-that-is-not-all-ram", test_gap);
+    g_test_add_func("/kernel/frames/hugetlb-is-immovable", test_hugetlb);
+    return g_test_run();
+}
