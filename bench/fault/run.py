@@ -3,69 +3,18 @@
 
 import argparse
 import contextlib
-import json
 import os
-import subprocess
-import sysconfig
-import time
 from collections import defaultdict
 from pathlib import Path
-from typing import Callable, Iterator, Optional
+from typing import Optional
 
 from bench.lib import Report
+from bench.lib.probe import (DATA_MIB, PAGES, Ask, Figures, cpu_seconds, managed_probe,
+                             memory_bytes, probe, write_data)
 from bench.lib.swap import ZSWAP, kernel_swap, vmstat
-from tests.lib import Harness, wait_for
-from tests.lib.base import BUILD, MIB
-from tests.lib.daemon import Daemon
+from tests.lib import Daemon, Harness
 
-DATA_MIB = 128
-PAGES = DATA_MIB * MIB // os.sysconf("SC_PAGE_SIZE")
 FIRST_TOUCH_MIB = 1024
-
-Figures = dict[str, float]
-Ask = Callable[[str], Figures]
-
-
-def write_data(path: Path) -> None:
-    """The machine's largest shared libraries, end to end: code, tables and text."""
-    libraries = Path("/usr/lib") / sysconfig.get_config_var("MULTIARCH")
-    files = [file for file in libraries.glob("*.so*") if file.is_file() and not file.is_symlink()]
-    with path.open("wb") as data:
-        for file in sorted(files, key=lambda file: -file.stat().st_size):
-            data.write(file.read_bytes()[:DATA_MIB * MIB - data.tell()])
-            if data.tell() == DATA_MIB * MIB:
-                return
-    raise SystemExit(f"{libraries} holds less than {DATA_MIB} MiB of libraries")
-
-
-@contextlib.contextmanager
-def probe(memory: object, mib: int, cpu: Optional[int]) -> Iterator[Ask]:
-    pin = [] if cpu is None else ["taskset", "--cpu-list", str(cpu)]
-    with subprocess.Popen([*pin, BUILD / "bench/fault/probe", str(memory), str(mib)], text=True,
-                          stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        def ask(command: str) -> Figures:
-            assert process.stdin and process.stdout
-            print(command, file=process.stdin, flush=True)
-            answer: Figures = json.loads(process.stdout.readline())
-            return answer
-
-        try:
-            yield ask
-        finally:
-            process.kill()
-
-
-@contextlib.contextmanager
-def managed_probe(daemon: Daemon, mib: int, cpu: Optional[int]) -> Iterator[Ask]:
-    with probe(daemon.vm_socket, mib, cpu) as ask:
-        daemon.wait_managed("probe")
-        yield ask
-    wait_for(lambda: not daemon.status()["vms"], "the daemon to free the probe")
-
-
-def cpu_seconds(pid: int) -> float:
-    """Of all threads: the id is that which clock_getcpuclockid() gives."""
-    return time.clock_gettime(~pid << 3 | 2)
 
 
 def run_ours(daemon: Daemon, data: Path, cpu: Optional[int]) -> Figures:
@@ -102,11 +51,7 @@ def metadata_per_frame(daemon: Daemon) -> float:
         with managed_probe(daemon, mib, None) as ask:
             ask("first-touch in-order")
             daemon.cli("reclaim", "probe", "all")
-            status = Path(f"/proc/{daemon.pid}/status").read_text().splitlines()
-            resident = sum(int(line.split()[1]) for line in status
-                           if line.startswith(("RssAnon", "RssShmem")))
-            pool: int = daemon.vm("probe")["pool_bytes"]
-            return resident * 1024 - pool
+            return memory_bytes(daemon)
 
     small, large = 256, 6400
     return (taken(large) - taken(small)) / ((large - small) * PAGES // DATA_MIB)

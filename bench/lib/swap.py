@@ -37,7 +37,7 @@ def kernel_swap(directory: Path, mib: int, zswap: bool) -> Iterator[None]:
         subprocess.run(["/sbin/mkswap", "--quiet", path], check=True)
         stack.enter_context(setting(ZSWAP / "enabled", "Y" if zswap else "N"))
         subprocess.run(["/sbin/swapon", "--priority", HIGHEST_PRIORITY, path], check=True)
-        stack.callback(subprocess.run, ["/sbin/swapoff", path], check=True)
+        stack.callback(lambda: subprocess.run(["/sbin/swapoff", path], check=True))
         yield
 
 

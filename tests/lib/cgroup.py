@@ -3,7 +3,6 @@
 
 import os
 from pathlib import Path
-from typing import Optional
 
 from .base import wait_for
 from .harness import Harness
@@ -14,11 +13,9 @@ ROOT = Path("/sys/fs/cgroup")
 class MemoryCgroup:
     """Make it before the processes that join it, so that they end first."""
 
-    def __init__(self, harness: Harness, name: str, parent: Optional["MemoryCgroup"] = None) -> None:
+    def __init__(self, harness: Harness, name: str) -> None:
         self.is_v1 = (ROOT / "memory/memory.limit_in_bytes").exists()
-        self.path: Path = (parent.path if parent else self._home()) / f"vmtier-{os.getpid()}-{name}"
-        if parent and not self.is_v1:
-            (parent.path / "cgroup.subtree_control").write_text("+memory")
+        self.path = self._home() / f"vmtier-{os.getpid()}-{name}"
         self.path.mkdir()
         harness.on_close(self._remove)
 

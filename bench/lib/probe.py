@@ -1,0 +1,69 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""Drives bench/fault/probe.c, the process whose faults are timed, and measures the daemon."""
+
+import contextlib
+import json
+import os
+import subprocess
+import sysconfig
+import time
+from pathlib import Path
+from typing import Callable, Iterator, Optional
+
+from tests.lib import BUILD, MIB, Daemon, wait_for
+
+DATA_MIB = 128
+PAGES = DATA_MIB * MIB // os.sysconf("SC_PAGE_SIZE")
+
+Figures = dict[str, float]
+Ask = Callable[[str], Figures]
+
+
+def write_data(path: Path) -> None:
+    """The machine's largest shared libraries, end to end: code, tables and text."""
+    libraries = Path("/usr/lib") / sysconfig.get_config_var("MULTIARCH")
+    files = [file for file in libraries.glob("*.so*") if file.is_file() and not file.is_symlink()]
+    with path.open("wb") as data:
+        for file in sorted(files, key=lambda file: -file.stat().st_size):
+            data.write(file.read_bytes()[:DATA_MIB * MIB - data.tell()])
+            if data.tell() == DATA_MIB * MIB:
+                return
+    raise SystemExit(f"{libraries} holds less than {DATA_MIB} MiB of libraries")
+
+
+@contextlib.contextmanager
+def probe(memory: object, mib: int, cpu: Optional[int]) -> Iterator[Ask]:
+    pin = [] if cpu is None else ["taskset", "--cpu-list", str(cpu)]
+    with subprocess.Popen([*pin, BUILD / "bench/fault/probe", str(memory), str(mib)], text=True,
+                          stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        def ask(command: str) -> Figures:
+            assert process.stdin and process.stdout
+            print(command, file=process.stdin, flush=True)
+            answer: Figures = json.loads(process.stdout.readline())
+            return answer
+
+        try:
+            yield ask
+        finally:
+            process.kill()
+
+
+@contextlib.contextmanager
+def managed_probe(daemon: Daemon, mib: int, cpu: Optional[int]) -> Iterator[Ask]:
+    with probe(daemon.vm_socket, mib, cpu) as ask:
+        daemon.wait_managed("probe")
+        yield ask
+    wait_for(lambda: not daemon.find_vm("probe"), "the daemon to free the probe")
+
+
+def cpu_seconds(pid: int) -> float:
+    """Of all threads: the id is that which clock_getcpuclockid() gives."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def memory_bytes(daemon: Daemon) -> int:
+    """The daemon's own and mapped memory by the kernel's count, less the pools."""
+    status = Path(f"/proc/{daemon.pid}/status").read_text().splitlines()
+    resident = sum(int(line.split()[1]) for line in status
+                   if line.startswith(("RssAnon", "RssShmem")))
+    return resident * 1024 - sum(int(vm["pool_bytes"]) for vm in daemon.status()["vms"])
