@@ -78,7 +78,7 @@ static void drop_unused_dictionary(Store *store)
     if (!store->dictionary.bytes)
         return;
     {
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         if (store->pool.used_bytes)
             return;
     }

@@ -94,7 +94,7 @@ static int run_writes(Store *store, StoreContext *context, Transfer **placed, si
             continue;
         }
         failure = placed[i]->status;
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         entry_release_locked(store, placed[i]->to);
     }
     if (!failure)
@@ -180,7 +180,7 @@ static void release_stale_copies(Store *store, Transfer *transfers, size_t count
     for (size_t i = 0; i < count; i++) {
         if (!transfers[i].ticket || !transfers[i].copy || transfers[i].reused)
             continue;
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         entry_release_locked(store, transfers[i].copy);
         transfers[i].copy = 0;
     }
@@ -221,7 +221,7 @@ bool disk_finish(Store *store, const Transfer *transfer)
     bool entered = arrived && entry_swap(store, transfer->frame, transfer->from, transfer->to);
 
     if (arrived && !entered && !transfer->reused) {
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         entry_release_locked(store, transfer->to);
     }
     transfer_unpin(store, transfer);

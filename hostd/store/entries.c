@@ -77,7 +77,7 @@ void entry_replace_locked(Store *store, FrameIndex frame, Entry to)
 
 bool entry_swap(Store *store, FrameIndex frame, Entry from, Entry to)
 {
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
 
     if (index_get(&store->index, frame) != from)
         return false;
@@ -93,7 +93,7 @@ static void amend_locked(Store *store, FrameIndex frame, Entry to)
 
 bool entry_amend(Store *store, FrameIndex frame, Entry from, Entry to)
 {
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
 
     if (index_get(&store->index, frame) != from)
         return false;
@@ -108,7 +108,7 @@ bool entry_drop_copy(Store *store, FrameIndex frame, SlabFate fate)
     if (entry_kind(entry) != ENTRY_COPY && !entry_has_copy(entry))
         return false;
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     entry = index_get(&store->index, frame);
     Entry copy = entry_slot_holder_locked(store, entry);
     if (entry_kind(copy) != ENTRY_COPY || slab_of(&store->slabs, entry_slot(copy))->fate < fate)
@@ -122,7 +122,7 @@ bool entry_drop_copy(Store *store, FrameIndex frame, SlabFate fate)
 
 bool transfer_pin(Store *store, FrameIndex frame, EntryKind kind, Transfer *transfer)
 {
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     Entry entry = index_get(&store->index, frame);
 
     if (entry_kind(entry) != kind)
@@ -138,7 +138,7 @@ bool transfer_pin(Store *store, FrameIndex frame, EntryKind kind, Transfer *tran
 
 void transfer_unpin(Store *store, const Transfer *transfer)
 {
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     bool pooled = entry_kind(transfer->from) == ENTRY_POOL;
     Entry holder = pooled ? transfer->copy : transfer->from;
 

@@ -5,7 +5,8 @@
 #include <glib.h>
 #include <stdbool.h>
 
-#include "store/lock.h"
+#include "store/counter.h"
+#include "util/lock.h"
 
 #define STORE_FILE_PREFIX "store."
 

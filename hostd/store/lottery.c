@@ -110,7 +110,7 @@ static unsigned pick_class(Lottery *lottery, const double *tickets, double total
 
 static bool is_shared(Store *store, Entry pinned)
 {
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     return *pool_holders_locked(&store->pool, entry_payload(pinned)) > 2;
 }
 

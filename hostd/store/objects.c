@@ -47,7 +47,7 @@ static void size_twins(Store *store)
     g_autofree ObjectId *table = g_new(ObjectId, count);
     memset(table, 0xff, count * sizeof(*table));
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     if (store->twin_count < count) {
         ObjectId *old = store->twins;
 
@@ -67,7 +67,7 @@ static bool share_twin(Store *store, Header header, Packed packed, ObjectId *obj
     Pool *pool = &store->pool;
 
     {
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         *object = *twin_locked(store, header.checksum);
         if (!pool_can_share_locked(pool, *object,
                                    pool_class_for(pool, sizeof(header) + packed.length)))
@@ -79,7 +79,7 @@ static bool share_twin(Store *store, Header header, Packed packed, ObjectId *obj
     if (memcmp(address, &header, sizeof(header)) == 0 &&
         memcmp(address + sizeof(header), packed.data, packed.length) == 0)
         return true;
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     pool_release_locked(pool, *object);
     return false;
 }
@@ -108,7 +108,7 @@ int object_put(Store *store, StoreContext *context, Packed packed, ObjectId *obj
     if (packed.copy)
         memcpy(copy_address(pool, *object), &packed.copy, sizeof(Entry));
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     *pool_holders_locked(pool, *object) = 1;
     if (shareable)
         *twin_locked(store, header.checksum) = *object;
@@ -150,7 +150,7 @@ int object_replace(Store *store, StoreContext *context, const Transfer *pinned, 
                                                    : "store-recompress-copied");
     Entry to = entry_with_codec(entry_with_object(pinned->from, object), codec);
     if (!entry_swap(store, pinned->frame, pinned->from, to)) {
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         pool_release_locked(&store->pool, object);
     }
     return 0;

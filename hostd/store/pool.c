@@ -96,7 +96,7 @@ static int extend_spans(Pool *pool, uint32_t count)
     return 0;
 }
 
-bool pool_open(Pool *pool, Lock *lock, const char *dir, bool create, GError **error)
+bool pool_open(Pool *pool, pthread_mutex_t *lock, const char *dir, bool create, GError **error)
 {
     struct stat status;
 
@@ -201,7 +201,7 @@ void pool_settle(Pool *pool)
 
 static int add_span(Pool *pool, unsigned size_class)
 {
-    HOLD(&pool->resize_lock);
+    LOCK_SCOPE(&pool->resize_lock);
     uint32_t id = pool->unused;
 
     if (id == SPAN_NONE) {
@@ -220,7 +220,7 @@ static int add_span(Pool *pool, unsigned size_class)
     crash_point("store-span-added");
 
     uint8_t *holders = g_malloc0(pool->classes[size_class].slots);
-    HOLD(pool->lock);
+    LOCK_SCOPE(pool->lock);
     start_span_locked(pool, id, holders, true);
     return 0;
 }
@@ -228,7 +228,7 @@ static int add_span(Pool *pool, unsigned size_class)
 /* Takes the lowest free slot of an open span. Sets *want_pages if the span needs more memory. */
 static bool take_slot(Pool *pool, SizeClass *size_class, ObjectId *object, unsigned *want_pages)
 {
-    HOLD(pool->lock);
+    LOCK_SCOPE(pool->lock);
 
     while (size_class->open != SPAN_NONE) {
         uint32_t id = size_class->open;
@@ -253,7 +253,7 @@ static bool take_slot(Pool *pool, SizeClass *size_class, ObjectId *object, unsig
 
 static int back_span(Pool *pool, uint32_t id, unsigned pages)
 {
-    HOLD(&pool->resize_lock);
+    LOCK_SCOPE(&pool->resize_lock);
     unsigned backed = pool->spans[id].backed_pages;
 
     if (pages <= backed)
@@ -265,7 +265,7 @@ static int back_span(Pool *pool, uint32_t id, unsigned pages)
         return result;
     }
     counter_add(&pool->backed_bytes, size_bytes);
-    HOLD(pool->lock);
+    LOCK_SCOPE(pool->lock);
     pool->spans[id].backed_pages = pages;
     return (int)size_bytes;
 }
@@ -284,7 +284,7 @@ int pool_allocate(Pool *pool, size_t size_bytes, ObjectId *object)
     if (want_pages)
         result = back_span(pool, object_span(*object), want_pages);
     if (result < 0) {
-        HOLD(pool->lock);
+        LOCK_SCOPE(pool->lock);
         *pool_holders_locked(pool, *object) = 1;
         pool_release_locked(pool, *object);
     }
@@ -328,7 +328,7 @@ bool pool_plan_compaction(Pool *pool)
     g_autoptr(GArray) open = g_array_new(FALSE, FALSE, sizeof(OpenSpan));
     uint64_t objects[MAX_CLASSES] = {0};
     bool planned = false;
-    HOLD(&pool->resize_lock);
+    LOCK_SCOPE(&pool->resize_lock);
 
     for (uint32_t id = 0; id < pool->span_count; id++) {
         OpenSpan span = {.id = id, .size_class = pool_span_class(pool, id)};
@@ -345,7 +345,7 @@ bool pool_plan_compaction(Pool *pool)
     for (guint i = 0; i < open->len; i++) {
         const OpenSpan *span = &g_array_index(open, OpenSpan, i);
         uint32_t limit = MIN(objects[span->size_class], pool->classes[span->size_class].slots);
-        HOLD(pool->lock);
+        LOCK_SCOPE(pool->lock);
 
         objects[span->size_class] -= limit;
         pool->spans[span->id].limit = limit;
@@ -359,7 +359,7 @@ bool pool_plan_compaction(Pool *pool)
 /* Returns the holders of a span that has become unused, for the caller to free. */
 static uint8_t *shrink_span(Pool *pool, uint32_t id)
 {
-    HOLD(pool->lock);
+    LOCK_SCOPE(pool->lock);
     Span *span = &pool->spans[id];
     SizeClass *size_class = class_of(pool, id);
     unsigned needed = pages_needed(pool, id);
@@ -380,7 +380,7 @@ static uint8_t *shrink_span(Pool *pool, uint32_t id)
 
 uint64_t pool_trim(Pool *pool, uint32_t id)
 {
-    HOLD(&pool->resize_lock);
+    LOCK_SCOPE(&pool->resize_lock);
     Span *span = &pool->spans[id];
     unsigned before = span->backed_pages;
 

@@ -44,8 +44,8 @@ typedef struct {
 } SizeClass;
 
 typedef struct {
-    Lock *lock;
-    Lock resize_lock; /* around changes to the memory behind spans; taken before lock */
+    pthread_mutex_t *lock;
+    pthread_mutex_t resize_lock; /* around changes to the memory behind spans; taken before lock */
     int fd;
     size_t page_bytes;
     Table classes_file; /* a byte per span */
@@ -62,7 +62,7 @@ typedef struct {
     Counter heap_bytes;
 } Pool;
 
-bool pool_open(Pool *pool, Lock *lock, const char *dir, bool create, GError **error);
+bool pool_open(Pool *pool, pthread_mutex_t *lock, const char *dir, bool create, GError **error);
 /* Safe on a zeroed Pool. */
 void pool_close(Pool *pool);
 

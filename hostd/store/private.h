@@ -54,7 +54,7 @@ typedef struct {
 } Victim;
 
 typedef struct {
-    Lock lock; /* around a whole write-back */
+    pthread_mutex_t lock; /* around a whole write-back */
     unsigned short random[3];
     bool stale;
     Victim *victims; /* the oldest of each class, oldest first */
@@ -63,7 +63,7 @@ typedef struct {
 } Lottery;
 
 typedef struct {
-    Lock lock;
+    pthread_mutex_t lock;
     enum {
         REPACK_IDLE,
         REPACK_MOVING,
@@ -91,7 +91,7 @@ typedef struct {
 } Migration;
 
 struct Store {
-    Lock lock;
+    pthread_mutex_t lock;
     StoreOptions options;
     char *dir;
     Tiers *tiers;
@@ -102,8 +102,8 @@ struct Store {
     Admission admission;
     Lottery lottery;
     Repack repack;
-    Lock grow_lock;
-    Lock maintain_lock; /* around the next two, and the dictionary's encoder */
+    pthread_mutex_t grow_lock;
+    pthread_mutex_t maintain_lock; /* around the next two, and the dictionary's encoder */
     Ageing ageing;
     Migration migration;
 

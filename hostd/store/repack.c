@@ -90,7 +90,7 @@ static uint64_t prospect(Store *store)
 
 uint64_t repack_prospect(Store *store)
 {
-    HOLD(&store->repack.lock);
+    LOCK_SCOPE(&store->repack.lock);
     return prospect(store);
 }
 
@@ -105,7 +105,7 @@ static bool is_due(Store *store)
 bool repack_step(Store *store, StoreContext *context)
 {
     Repack *repack = &store->repack;
-    HOLD(&repack->lock);
+    LOCK_SCOPE(&repack->lock);
 
     if (repack->phase == REPACK_IDLE) {
         if (!is_due(store))
@@ -118,7 +118,7 @@ bool repack_step(Store *store, StoreContext *context)
 
 uint64_t repack_now(Store *store, StoreContext *context)
 {
-    HOLD(&store->repack.lock);
+    LOCK_SCOPE(&store->repack.lock);
     uint64_t freed_bytes = 0;
 
     context->taken_bytes = 0;

@@ -21,7 +21,7 @@ int store_load(Store *store, StoreContext *context, FrameIndex frame, void *page
     if (frame >= store->index.frame_count)
         return -ENOENT;
     {
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
         entry = index_get(&store->index, frame);
         if (entry_kind(entry) == ENTRY_POOL)
             ++*pool_holders_locked(&store->pool, entry_payload(entry));
@@ -29,7 +29,7 @@ int store_load(Store *store, StoreContext *context, FrameIndex frame, void *page
     switch (entry_kind(entry)) {
     case ENTRY_POOL: {
         bool good = object_unpack(store, context, entry, page);
-        HOLD(&store->lock);
+        LOCK_SCOPE(&store->lock);
 
         pool_release_locked(&store->pool, entry_payload(entry));
         return good ? 0 : -EBADMSG;
@@ -69,7 +69,7 @@ int store_read_begin(Store *store, FrameIndex frame, FrameRange window, StoreRea
     if (frame >= store->index.frame_count)
         return -EAGAIN;
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     Entry entry = index_get(&store->index, frame);
     if (entry_kind(entry) != ENTRY_TIER)
         return -EAGAIN;
@@ -123,7 +123,7 @@ void store_read_end(Store *store, const StoreRead *read, int result)
     } else if (result != -ECANCELED) {
         tier_note_error(slab->volume->tier);
     }
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     slab->readers--;
 }
 
@@ -174,7 +174,7 @@ void store_restored(Store *store, FrameIndex frame, bool demanded)
     if (frame >= store->index.frame_count)
         return;
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     Entry entry = index_get(&store->index, frame), to = NO_ENTRY;
     EntryKind kind = entry_kind(entry);
     if (kind == ENTRY_NONE || kind == ENTRY_COPY)
@@ -202,6 +202,6 @@ void store_forget(Store *store, FrameIndex frame)
     if (frame >= store->index.frame_count || index_get(&store->index, frame) == NO_ENTRY)
         return;
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     entry_replace_locked(store, frame, NO_ENTRY);
 }

@@ -78,8 +78,8 @@ static bool recover_slab(Slabs *slabs, uint32_t id, GError **error)
     return true;
 }
 
-bool slabs_open(Slabs *slabs, Lock *lock, Tiers *tiers, const char *dir, uint64_t key, bool create,
-                GError **error)
+bool slabs_open(Slabs *slabs, pthread_mutex_t *lock, Tiers *tiers, const char *dir, uint64_t key,
+                bool create, GError **error)
 {
     *slabs = (Slabs){.lock = lock, .tiers = tiers, .dir = dir, .key = key};
     slabs->now_ns = clock_now_ns();
@@ -203,14 +203,14 @@ static unsigned search(Slabs *slabs, Request *request, uint32_t tries)
     uint32_t count = slabs->count, start;
 
     {
-        HOLD(slabs->lock);
+        LOCK_SCOPE(slabs->lock);
         Volume *volume = find_volume(slabs, request->tier);
         if (!volume || (uint64_t)volume->slabs * SLAB_SLOTS - volume->used_slots < request->wanted)
             return 0;
         start = volume->cursor;
     }
     for (uint32_t i = 0; i < MIN(tries, count); i++) {
-        HOLD(slabs->lock);
+        LOCK_SCOPE(slabs->lock);
         unsigned length = take_gap_locked(slabs, (start + i) % count, request);
 
         if (length)
@@ -229,7 +229,7 @@ static int writable_volume(Slabs *slabs, Tier *tier, Volume **volume)
         int result = volume_create(slabs->tiers, tier, slabs->dir, number, slabs->key, volume);
         if (result < 0)
             return result;
-        HOLD(slabs->lock);
+        LOCK_SCOPE(slabs->lock);
         slabs->volumes[number] = *volume;
     }
     return *volume ? volume_fence(*volume) : -ENOSPC;
@@ -258,14 +258,14 @@ static int add_slab(Slabs *slabs, Volume *volume, Request *request)
     *place_word(slabs, id) = encode_place(slabs, id, volume->number, extent);
     crash_point("store-slab-recorded");
 
-    HOLD(slabs->lock);
+    LOCK_SCOPE(slabs->lock);
     start_slab(slabs, id, volume, extent);
     return (int)take_gap_locked(slabs, id, request);
 }
 
 static int allocate_slowly(Slabs *slabs, Request *request)
 {
-    HOLD(&slabs->resize_lock);
+    LOCK_SCOPE(&slabs->resize_lock);
     Volume *volume;
     int result = writable_volume(slabs, request->tier, &volume);
 
@@ -274,7 +274,7 @@ static int allocate_slowly(Slabs *slabs, Request *request)
     /* A recovered volume has only now become writable, and other gaps may be further away. */
     bool sparse;
     {
-        HOLD(slabs->lock);
+        LOCK_SCOPE(slabs->lock);
         sparse = volume->used_slots < (uint64_t)volume->slabs * SLAB_SLOTS / 2;
     }
     result = (int)search(slabs, request, sparse ? SEARCH_SLABS * SEARCH_SLABS : 1);
@@ -306,7 +306,7 @@ static bool free_if_empty(Slabs *slabs, uint32_t id)
     if (!volume)
         return false;
     {
-        HOLD(slabs->lock);
+        LOCK_SCOPE(slabs->lock);
         if (slab->used || slab->readers)
             return false;
         slab->volume = NULL;
@@ -323,13 +323,14 @@ static bool free_if_empty(Slabs *slabs, uint32_t id)
 
 bool slabs_give_back(Slabs *slabs)
 {
-    HOLD(&slabs->resize_lock);
+    LOCK_SCOPE(&slabs->resize_lock);
     unsigned freed = 0;
 
-    for (uint32_t id = 0; id < slabs->count; id++) {
-        if (free_if_empty(slabs, id) && ++freed == GIVE_BACK_SLABS)
+    while (slabs->give_back_cursor < slabs->count) {
+        if (free_if_empty(slabs, slabs->give_back_cursor++) && ++freed == GIVE_BACK_SLABS)
             return true;
     }
+    slabs->give_back_cursor = 0;
     for (unsigned number = 0; number < MAX_TIERS; number++) {
         Volume *volume = slabs->volumes[number];
 

@@ -33,8 +33,9 @@ typedef struct {
 } Slab;
 
 typedef struct {
-    Lock *lock;
-    Lock resize_lock; /* around changes to slabs' places and to volumes; taken before lock */
+    pthread_mutex_t *lock;
+    pthread_mutex_t
+        resize_lock; /* around changes to slabs' places and to volumes; taken before lock */
     Tiers *tiers;
     const char *dir;
     uint64_t key;
@@ -43,14 +44,15 @@ typedef struct {
     Slab *slabs;
     _Atomic uint32_t count;
     uint32_t first_unused;      /* none is before it; under resize_lock */
+    uint32_t give_back_cursor;  /* under resize_lock */
     Volume *volumes[MAX_TIERS]; /* changed under both locks */
     Counter now_ns;             /* as last told */
     Counter size_bytes;
 } Slabs;
 
 /* Opens the volumes too. Changes nothing unless it creates. */
-bool slabs_open(Slabs *slabs, Lock *lock, Tiers *tiers, const char *dir, uint64_t key, bool create,
-                GError **error);
+bool slabs_open(Slabs *slabs, pthread_mutex_t *lock, Tiers *tiers, const char *dir, uint64_t key,
+                bool create, GError **error);
 /* Safe on a zeroed Slabs. With erase, the space on the tiers is freed. */
 void slabs_close(Slabs *slabs, bool erase);
 

@@ -19,7 +19,7 @@ static Entry take_copy(Store *store, FrameIndex frame)
     if (entry_kind(index_get(&store->index, frame)) != ENTRY_COPY)
         return 0;
 
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     Entry copy = index_get(&store->index, frame);
     if (entry_kind(copy) != ENTRY_COPY)
         return 0;
@@ -30,7 +30,7 @@ static Entry take_copy(Store *store, FrameIndex frame)
 
 static void release(Store *store, Entry entry)
 {
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     entry_release_locked(store, entry);
 }
 
@@ -130,7 +130,7 @@ void store_commit(Store *store, FrameIndex frame, const StoreTicket *ticket)
     Entry entry = ticket->entry;
 
     g_assert(ticket->status == STORE_STAGED);
-    HOLD(&store->lock);
+    LOCK_SCOPE(&store->lock);
     if (entry_kind(entry) == ENTRY_POOL) {
         entry = entry_with_stamp(entry, *store->index.epoch);
         if (++store->epoch_commits >= MAX(store->pool_frames / EPOCH_SHARE, EPOCH_MIN_COMMITS)) {

@@ -143,7 +143,7 @@ Store *store_open(const char *dir, Tiers *tiers, const StoreOptions *options, GE
 
 bool store_grow(Store *store, FrameCount frame_count, GError **error)
 {
-    HOLD(&store->grow_lock);
+    LOCK_SCOPE(&store->grow_lock);
     return index_grow(&store->index, frame_count, error);
 }
 
@@ -240,7 +240,7 @@ void store_stats(const Store *store, StoreStats *stats)
 
 bool store_maintain(Store *store, StoreContext *context, uint64_t now_ns)
 {
-    HOLD(&store->maintain_lock);
+    LOCK_SCOPE(&store->maintain_lock);
     Migration *migration = &store->migration;
 
     store->slabs.now_ns = now_ns;

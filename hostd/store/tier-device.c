@@ -37,7 +37,7 @@ typedef struct {
     int fd;
     int claim_fd; /* keeps other users out; separate from fd, which writes in flight keep open */
     bool block;
-    Lock lock;
+    pthread_mutex_t lock;
     uint32_t first_extent; /* those before it hold the label and the owners */
     uint32_t extent_count;
     uint32_t cursor;
@@ -240,7 +240,7 @@ static int device_allocate(Tier *tier, const TierOwner *owner, int fd, uint32_t 
 {
     Device *device = tier->state;
     uint32_t count = device->extent_count - device->first_extent;
-    HOLD(&device->lock);
+    LOCK_SCOPE(&device->lock);
 
     (void)fd;
     (void)slab;
@@ -265,7 +265,7 @@ static void device_release(Tier *tier, int fd, uint32_t extent)
     (void)fd;
     discard(device, extent, 1);
     crash_point("store-extent-discarded");
-    HOLD(&device->lock);
+    LOCK_SCOPE(&device->lock);
     device->owners[extent] = 0;
     if (!write_owners(device, extent))
         tier_note_error(tier);
@@ -274,7 +274,7 @@ static void device_release(Tier *tier, int fd, uint32_t extent)
 static void device_erase(Tier *tier, const TierOwner *owner)
 {
     Device *device = tier->state;
-    HOLD(&device->lock);
+    LOCK_SCOPE(&device->lock);
 
     for (uint32_t extent = device->first_extent; extent < device->extent_count; extent++) {
         uint32_t count = 0;
@@ -293,7 +293,7 @@ static void device_erase(Tier *tier, const TierOwner *owner)
 static bool device_owns(Tier *tier, const TierOwner *owner, uint32_t slab, uint32_t extent)
 {
     Device *device = tier->state;
-    HOLD(&device->lock);
+    LOCK_SCOPE(&device->lock);
 
     (void)slab;
     return extent >= device->first_extent && extent < device->extent_count &&

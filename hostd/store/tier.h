@@ -2,10 +2,11 @@
 /* One tier, as the stores see it. A kind of tier hands out extents, each the size of a slab. */
 #pragma once
 
+#include "store/counter.h"
 #include "store/entry.h"
-#include "store/lock.h"
 #include "store/tiers.h"
 #include "util/frame.h"
+#include "util/lock.h"
 
 #define MAX_TIERS 64U
 

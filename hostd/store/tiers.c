@@ -10,8 +10,8 @@
 
 struct Tiers {
     uint64_t keep_free_bytes;
-    Lock change_lock; /* around opening and closing tiers; taken before lock */
-    Lock lock;        /* never held across I/O */
+    pthread_mutex_t change_lock; /* around opening and closing tiers; taken before lock */
+    pthread_mutex_t lock;        /* never held across I/O */
     TierList active;
     GPtrArray *all; /* under change_lock; owns the drained ones too */
 };
@@ -58,7 +58,7 @@ static Tier *find(const Tiers *tiers, const char *real_path)
 /* Tiers of about the same speed stay in the order given. */
 static void insert(Tiers *tiers, Tier *tier)
 {
-    HOLD(&tiers->lock);
+    LOCK_SCOPE(&tiers->lock);
     TierList *list = &tiers->active;
     unsigned at = list->count++;
 
@@ -129,7 +129,7 @@ static bool make_directory(const char *path, GError **error)
 
 bool tiers_add(Tiers *tiers, const char *path, uint64_t limit_bytes, double price, GError **error)
 {
-    HOLD(&tiers->change_lock);
+    LOCK_SCOPE(&tiers->change_lock);
 
     if (limit_bytes && limit_bytes < slab_bytes())
         return fail(error, VMTIER_ERROR_INVALID, "the limit of tier %s must be at least %u MiB",
@@ -155,7 +155,7 @@ static void retire_if_drained(Tiers *tiers, Tier *tier)
     unsigned kept = 0;
 
     {
-        HOLD(&tiers->lock);
+        LOCK_SCOPE(&tiers->lock);
         if (!tier->draining || tier->users)
             return;
         for (unsigned i = 0; i < list->count; i++) {
@@ -188,7 +188,7 @@ static uint64_t room_beside(const Tiers *tiers, const Tier *leaving)
 bool tiers_drain(Tiers *tiers, const char *path, GError **error)
 {
     g_autofree char *real_path = realpath(path, NULL);
-    HOLD(&tiers->change_lock);
+    LOCK_SCOPE(&tiers->change_lock);
     Tier *tier = find(tiers, real_path ? real_path : path);
 
     if (!tier)
@@ -215,7 +215,7 @@ static void info_free(void *data)
 GPtrArray *tiers_list(Tiers *tiers)
 {
     GPtrArray *list = g_ptr_array_new_with_free_func(info_free);
-    HOLD(&tiers->lock);
+    LOCK_SCOPE(&tiers->lock);
 
     for (unsigned i = 0; i < tiers->active.count; i++) {
         const Tier *tier = tiers->active.tiers[i];
@@ -242,7 +242,7 @@ GPtrArray *tiers_list(Tiers *tiers)
 
 void tiers_writable(Tiers *tiers, TierList *list)
 {
-    HOLD(&tiers->lock);
+    LOCK_SCOPE(&tiers->lock);
 
     list->count = 0;
     for (unsigned i = 0; i < tiers->active.count; i++) {
@@ -265,7 +265,7 @@ bool tiers_have_room(Tiers *tiers)
 
 bool tiers_get(Tiers *tiers, Tier *tier)
 {
-    HOLD(&tiers->lock);
+    LOCK_SCOPE(&tiers->lock);
 
     if (tier->draining)
         return false;
@@ -276,11 +276,11 @@ bool tiers_get(Tiers *tiers, Tier *tier)
 Tier *tiers_recall(Tiers *tiers, const char *path, uint64_t limit_bytes, double price,
                    GError **error)
 {
-    HOLD(&tiers->change_lock);
+    LOCK_SCOPE(&tiers->change_lock);
     Tier *tier = find_or_open(tiers, path, true, limit_bytes, price, error);
 
     if (tier) {
-        HOLD(&tiers->lock);
+        LOCK_SCOPE(&tiers->lock);
         tier->users++;
     }
     return tier;
@@ -289,10 +289,10 @@ Tier *tiers_recall(Tiers *tiers, const char *path, uint64_t limit_bytes, double 
 void tiers_put(Tiers *tiers, Tier *tier)
 {
     {
-        HOLD(&tiers->lock);
+        LOCK_SCOPE(&tiers->lock);
         if (--tier->users || !tier->draining)
             return;
     }
-    HOLD(&tiers->change_lock);
+    LOCK_SCOPE(&tiers->change_lock);
     retire_if_drained(tiers, tier);
 }

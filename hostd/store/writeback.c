@@ -75,7 +75,7 @@ static uint64_t write_round(Store *store, StoreContext *context, uint64_t size_b
 
 int64_t store_write_back(Store *store, StoreContext *context, uint64_t pool_bytes)
 {
-    HOLD(&store->lottery.lock);
+    LOCK_SCOPE(&store->lottery.lock);
     uint64_t least_bytes = MAX(MIN_ROUND_BYTES, store->index.frame_count), freed_bytes = 0;
     int failure = 0;
 

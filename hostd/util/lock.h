@@ -2,6 +2,7 @@
 /* Mutexes that real-time threads may share with others, and that TSan understands. */
 #pragma once
 
+#include <glib.h>
 #include <pthread.h>
 #include <stdbool.h>
 
@@ -30,7 +31,8 @@ static inline void lock_drop(pthread_mutex_t **lock)
 
 /* Holds the lock to the end of the enclosing block. */
 #define LOCK_SCOPE(lock)                                                                           \
-    __attribute__((cleanup(lock_drop), unused)) pthread_mutex_t *held_lock = lock_take(lock)
+    __attribute__((cleanup(lock_drop), unused)) pthread_mutex_t *G_PASTE(held_, __LINE__) =        \
+        lock_take(lock)
 
 /* False once deadline_ns, on the clock of clock_now_ns(), has passed. */
 static inline bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *lock,

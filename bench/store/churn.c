@@ -1,0 +1,160 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * A guest that touches its pages at random, with some of them resident (by second chance), a pool
+ * of fixed size, and a tier. It counts the disk traffic once the pool is full.
+ */
+#include <inttypes.h>
+#include <math.h>
+#include <stdio.h>
+
+#include "measure.h"
+#include "util/clock.h"
+
+/* Swap-ins, as multiples of the frame count. */
+#define WARM_UP_ROUNDS  1U
+#define MEASURED_ROUNDS 1U
+
+#define SWAP_INS_PER_SECOND 2000U
+#define WRITE_BACK_ABOVE    0.97
+
+typedef enum {
+    OUT,
+    IDLE,
+    USED
+} State;
+
+typedef struct {
+    Bench *bench;
+    GRand *random;
+    double *weights;    /* summed up, by rank */
+    FrameIndex *frames; /* by rank */
+    uint8_t *states;
+    FrameIndex hand;
+    FrameCount resident;
+    uint64_t swap_ins;
+} Churn;
+
+static void rank_frames(Churn *churn)
+{
+    FrameCount count = churn->bench->frame_count;
+    double sum = 0;
+
+    for (FrameIndex rank = 0; rank < count; rank++) {
+        int other = g_rand_int_range(churn->random, 0, (int)rank + 1);
+
+        churn->weights[rank] = sum += pow(rank + 1, -churn->bench->parameters.skew);
+        churn->frames[rank] = churn->frames[other];
+        churn->frames[other] = rank;
+    }
+}
+
+static FrameIndex pick(Churn *churn)
+{
+    FrameIndex low = 0, high = churn->bench->frame_count - 1;
+    double weight = g_rand_double(churn->random) * churn->weights[high];
+
+    while (low < high) {
+        FrameIndex middle = (low + high) / 2;
+
+        if (churn->weights[middle] < weight)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return churn->frames[low];
+}
+
+/* As the daemon does: reports the fill, and writes back ahead of the limit. */
+static void hold_pool_limit(Bench *bench)
+{
+    double limit = (double)frames_to_bytes(bench->frame_count) * bench->parameters.pool_share;
+    StoreStats stats;
+
+    store_stats(bench->store, &stats);
+    double excess = (double)stats.pool_bytes - limit * WRITE_BACK_ABOVE;
+    if (excess > 0) {
+        store_write_back(bench->store, bench->context, (uint64_t)excess);
+        store_stats(bench->store, &stats);
+    }
+    store_set_pool_fill(bench->store, (double)stats.pool_bytes / limit);
+}
+
+static void evict_batch(Churn *churn)
+{
+    Bench *bench = churn->bench;
+    FrameIndex frames[MOVE_PAGES];
+
+    for (size_t count = 0; count < MOVE_PAGES;
+         churn->hand = (churn->hand + 1) % bench->frame_count) {
+        uint8_t *state = &churn->states[churn->hand];
+
+        if (*state == IDLE)
+            frames[count++] = churn->hand;
+        *state = *state == USED ? IDLE : OUT;
+    }
+    evict(bench, frames, MOVE_PAGES, STORE_TO_POOL_OR_DISK);
+    churn->resident -= MOVE_PAGES;
+    hold_pool_limit(bench);
+}
+
+static void run(Churn *churn, uint64_t until_swap_ins, uint64_t start_ns)
+{
+    Bench *bench = churn->bench;
+
+    while (churn->swap_ins < until_swap_ins) {
+        FrameIndex frame = pick(churn);
+
+        while (churn->resident > bench->frame_count * bench->parameters.resident_share)
+            evict_batch(churn);
+        if (churn->states[frame] == OUT) {
+            verify(bench, frame);
+            store_restored(bench->store, frame, true);
+            churn->resident++;
+            if (++churn->swap_ins % SWAP_INS_PER_SECOND == 0) {
+                uint64_t now_ns = start_ns + churn->swap_ins / SWAP_INS_PER_SECOND * NS_PER_SECOND;
+
+                while (store_maintain(bench->store, bench->context, now_ns))
+                    continue;
+            }
+        }
+        churn->states[frame] = USED;
+        if (g_rand_double(churn->random) < bench->parameters.write_share)
+            ++*(uint32_t *)page_at(bench, frame);
+    }
+}
+
+typedef struct {
+    uint64_t fault_reads, read, written; /* pages */
+} Traffic;
+
+static Traffic traffic(const Bench *bench)
+{
+    g_autoptr(GPtrArray) tiers = tiers_list(bench->tiers);
+    const TierInfo *tier = g_ptr_array_index(tiers, 0);
+
+    return (Traffic){bench->store->tier_reads, tier->read_bytes / frame_size_bytes(),
+                     tier->written_bytes / frame_size_bytes()};
+}
+
+void measure_churn(Bench *bench)
+{
+    FrameCount count = bench->frame_count;
+    g_autoptr(GRand) random = g_rand_new_with_seed(1);
+    g_autofree double *weights = g_new0(double, count);
+    g_autofree FrameIndex *frames = g_new0(FrameIndex, count);
+    g_autofree uint8_t *states = g_malloc(count);
+    Churn churn = {bench, random, weights, frames, memset(states, IDLE, count), .resident = count};
+    uint64_t start_ns = clock_now_ns();
+
+    g_assert(bench->parameters.tier);
+    rank_frames(&churn);
+    run(&churn, (uint64_t)WARM_UP_ROUNDS * count, start_ns);
+    Traffic before = traffic(bench);
+    run(&churn, (uint64_t)(WARM_UP_ROUNDS + MEASURED_ROUNDS) * count, start_ns);
+    Traffic after = traffic(bench);
+
+    printf("{\"swap_ins\": %u, \"fault_reads\": %" PRIu64 ", \"reads\": %" PRIu64
+           ", \"writes\": %" PRIu64 "}\n",
+           MEASURED_ROUNDS * count, after.fault_reads - before.fault_reads,
+           after.read - before.read, after.written - before.written);
+}

@@ -1,0 +1,143 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""The figures that come from driving a store directly."""
+
+import json
+import re
+import tempfile
+from pathlib import Path
+
+from bench.lib import Report
+from bench.lib.report import format_table
+from bench.lib.swap import ZSWAP, kernel_swap
+from tests.lib import Harness
+from tests.lib.base import BUILD, MIB, run
+
+from .process import Figures, converse
+
+POOL_PARTS = {"lz4 alone": ["recompress=false", "deduplicate=false"],
+              "+ deduplication": ["recompress=false"],
+              "+ zstd": ["dictionary=false"],
+              "+ dictionary": []}
+
+PLAIN_POOL = ["admission=false", "replacement=oldest"]
+POOL_POLICIES = {"admit all, replace oldest": PLAIN_POOL,
+                 "admission alone": ["replacement=oldest"],
+                 "lottery alone": ["admission=false"],
+                 "both": []}
+
+
+def measure(harness: Harness, command: str, memory: Path, *settings: str) -> Figures:
+    with tempfile.TemporaryDirectory(dir=harness.tmpfs) as directory:
+        figures: Figures = json.loads(run(
+            [BUILD / "bench/store/measure", command, f"memory={memory}", f"directory={directory}",
+             f"tier={harness.directory / 'tier'}", *settings], timeout=1800).stdout)
+    return figures
+
+
+def meminfo(key: str) -> int:
+    (kib,) = re.findall(rf"^{key}: +(\d+) kB", Path("/proc/meminfo").read_text(), re.MULTILINE)
+    return int(kib) * 1024
+
+
+def zswap_bytes(pages: Path) -> int:
+    """The RAM that zswap's pool takes for these pages, without zswap's own entries and index."""
+    size = pages.stat().st_size
+    mib = -(-size // MIB)
+    with pages.open("r+b") as file:
+        file.truncate(mib * MIB)  # zeros take no room
+    pool, stored = meminfo("Zswap"), meminfo("Zswapped")
+    with converse([BUILD / "bench/fault/probe", "private", mib]) as ask:
+        ask(f"load {pages}")
+        for _ in range(3):
+            ask("page-out")
+        pool, stored = meminfo("Zswap") - pool, meminfo("Zswapped") - stored
+    if stored < size // 4:
+        raise SystemExit("zswap has not taken the pages; check its max_pool_percent")
+    # A page that it turns down is not saved.
+    return pool + max(size - stored, 0)
+
+
+def density(harness: Harness, report: Report, memories: dict[str, Path]) -> None:
+    pooled = harness.directory / "pooled"
+    admitted, everything, parts = {}, {}, {}
+    with kernel_swap(harness.directory, 512, zswap=True):
+        for name, memory in memories.items():
+            for results, force in (admitted, "false"), (everything, "true"):
+                figures = measure(harness, "density", memory, f"force={force}", f"output={pooled}")
+                results[name] = {**figures, "zswap_bytes": zswap_bytes(pooled)}
+    for part, settings in POOL_PARTS.items():
+        parts[part] = {name: measure(harness, "density", memory, *settings) if settings
+                       else admitted[name] for name, memory in memories.items()}
+
+    def of(results: dict[str, Figures], key: str) -> float:
+        return (sum(figures["pooled_bytes"] for figures in results.values())
+                / sum(figures[key] for figures in results.values()))
+
+    def row(title: str, results: dict[str, Figures], key: str) -> list[object]:
+        return [title, *(of({name: results[name]}, key) for name in memories), of(results, key)]
+
+    print(format_table(["MiB", *memories], [
+        [kind, *(admitted[name][f"{kind}_bytes"] / MIB for name in memories)]
+        for kind in ("same_filled", "pooled", "turned_down")]), end="\n\n")
+    print(format_table(["guest bytes per byte of RAM", *memories, "all"], [
+        row("2 per frame", admitted, "two_per_frame_bytes"),
+        row("3 per frame", admitted, "three_per_frame_bytes"),
+        row("zswap", admitted, "zswap_bytes"),
+        *(row(part, results, "cold_bytes") for part, results in parts.items())]), end="\n\n")
+
+    unit = "bytes/byte"
+    zswap = of(admitted, "zswap_bytes")
+    report.add("pool_density", of(admitted, "cold_bytes"), zswap, unit, at_least=1.3)
+    report.add("pool_density_before_recompression", of(admitted, "fresh_bytes"), zswap, unit)
+    report.add("pool_density_without_admission", of(everything, "cold_bytes"),
+               of(everything, "zswap_bytes"), unit)
+    for count in "two", "three":
+        report.add(f"pool_density_vs_{count}_per_frame", of(admitted, "fresh_bytes"),
+                   of(admitted, f"{count}_per_frame_bytes"), unit)
+    report.add("metadata_per_frame",
+               max(figures["metadata_per_frame"] for figures in admitted.values()), 11, "bytes",
+               at_most=1.0)
+    report.details["density"] = {
+        "admitted": admitted, "everything": everything, "parts": parts,
+        "zswap_compressor": (ZSWAP / "compressor").read_text().strip()}
+
+
+def admission(harness: Harness, report: Report, media: Path, mixed: Path, runs: int) -> None:
+    cases = {"ours": [], "peer": ["admission=false"], "no estimate": ["estimate=false"]}
+    results: dict[str, list[Figures]] = {case: [] for case in cases}
+    for _ in range(runs):
+        for case, settings in cases.items():
+            results[case].append(measure(harness, "density", media, *settings))
+
+    def milliseconds(case: str, *keys: str) -> list[float]:
+        return [sum(figures[key] for key in keys) / 1e6 for figures in results[case]]
+
+    report.add("admission_cpu", milliseconds("ours", "evict_ns"), milliseconds("peer", "evict_ns"),
+               "ms", at_most=0.4)
+    report.add("admission_cpu_without_estimate", milliseconds("no estimate", "evict_ns"),
+               milliseconds("peer", "evict_ns"), "ms")
+    report.add("admission_cpu_with_recompression", milliseconds("ours", "evict_ns", "settle_ns"),
+               milliseconds("peer", "evict_ns", "settle_ns"), "ms")
+    estimate = measure(harness, "estimate", mixed)
+    report.add("estimate_correlation", estimate["correlation"], 1, "r")
+    report.add("estimate_cpu", estimate["estimate_ns"], estimate["lz4_ns"], "ns/page")
+    report.details["estimate"] = estimate
+
+
+def replacement(harness: Harness, report: Report, mixed: Path) -> None:
+    """Counts do not depend on the disk, so the tier is in RAM."""
+    def churn(*settings: str) -> Figures:
+        return measure(harness, "churn", mixed, f"tier={harness.tmpfs / 'tier'}", *settings)
+
+    results = {policy: churn(*settings) for policy, settings in POOL_POLICIES.items()}
+    keys = ["fault_reads", "reads", "writes"]
+    print(format_table(["pages per swap-in", *keys], [
+        [policy, *(figures[key] / figures["swap_ins"] for key in keys)]
+        for policy, figures in results.items()]), end="\n\n")
+    ours, peer = results["both"], results["admit all, replace oldest"]
+    report.add("disk_reads", ours["reads"], peer["reads"], "pages", at_most=0.6)
+    report.add("disk_writes", ours["writes"], peer["writes"], "pages")
+    for percent in 15, 35:
+        report.add(f"disk_reads_pool_{percent}", churn(f"pool={percent}%")["reads"],
+                   churn(f"pool={percent}%", *PLAIN_POOL)["reads"], "pages")
+    report.details["replacement"] = results
