@@ -10,12 +10,10 @@
 #include "measure.h"
 #include "util/clock.h"
 
-/* Swap-ins, as multiples of the frame count. */
-#define WARM_UP_ROUNDS  1U
-#define MEASURED_ROUNDS 1U
+/* Touches per frame, once to warm up and once more to measure. */
+#define TOUCHES 4U
 
-#define SWAP_INS_PER_SECOND 2000U
-#define WRITE_BACK_ABOVE    0.97
+#define WRITE_BACK_ABOVE 0.97
 
 typedef enum {
     OUT,
@@ -97,21 +95,32 @@ static void evict_batch(Churn *churn)
     hold_pool_limit(bench);
 }
 
-static void run(Churn *churn, uint64_t until_swap_ins, uint64_t start_ns)
+/* As in the daemon, RAM that the pool does not take is there for resident pages. */
+static bool is_over_budget(const Churn *churn)
+{
+    const Bench *bench = churn->bench;
+    double share = bench->parameters.resident_share + bench->parameters.pool_share;
+    uint64_t used_bytes = frames_to_bytes(churn->resident) + bench->store->pool.backed_bytes;
+
+    return (double)used_bytes > (double)frames_to_bytes(bench->frame_count) * share;
+}
+
+static void run(Churn *churn, uint64_t start_ns)
 {
     Bench *bench = churn->bench;
+    unsigned rate = bench->parameters.swap_ins_per_second;
 
-    while (churn->swap_ins < until_swap_ins) {
+    for (uint64_t touch = 0; touch < (uint64_t)TOUCHES * bench->frame_count; touch++) {
         FrameIndex frame = pick(churn);
 
-        while (churn->resident > bench->frame_count * bench->parameters.resident_share)
+        while (is_over_budget(churn))
             evict_batch(churn);
         if (churn->states[frame] == OUT) {
             verify(bench, frame);
             store_restored(bench->store, frame, true);
             churn->resident++;
-            if (++churn->swap_ins % SWAP_INS_PER_SECOND == 0) {
-                uint64_t now_ns = start_ns + churn->swap_ins / SWAP_INS_PER_SECOND * NS_PER_SECOND;
+            if (++churn->swap_ins % rate == 0) {
+                uint64_t now_ns = start_ns + churn->swap_ins / rate * NS_PER_SECOND;
 
                 while (store_maintain(bench->store, bench->context, now_ns))
                     continue;
@@ -148,13 +157,13 @@ void measure_churn(Bench *bench)
 
     g_assert(bench->parameters.tier);
     rank_frames(&churn);
-    run(&churn, (uint64_t)WARM_UP_ROUNDS * count, start_ns);
+    run(&churn, start_ns);
     Traffic before = traffic(bench);
-    run(&churn, (uint64_t)(WARM_UP_ROUNDS + MEASURED_ROUNDS) * count, start_ns);
+    run(&churn, start_ns);
     Traffic after = traffic(bench);
 
-    printf("{\"swap_ins\": %u, \"fault_reads\": %" PRIu64 ", \"reads\": %" PRIu64
+    printf("{\"touches\": %u, \"fault_reads\": %" PRIu64 ", \"reads\": %" PRIu64
            ", \"writes\": %" PRIu64 "}\n",
-           MEASURED_ROUNDS * count, after.fault_reads - before.fault_reads,
-           after.read - before.read, after.written - before.written);
+           TOUCHES * count, after.fault_reads - before.fault_reads, after.read - before.read,
+           after.written - before.written);
 }

@@ -20,6 +20,7 @@ POOL_PARTS = {"lz4 alone": ["recompress=false", "deduplicate=false"],
               "+ dictionary": []}
 
 PLAIN_POOL = ["admission=false", "replacement=oldest"]
+UNIFORM = ["skew=0", "pool=35%"]
 POOL_POLICIES = {"admit all, replace oldest": PLAIN_POOL,
                  "admission alone": ["replacement=oldest"],
                  "lottery alone": ["admission=false"],
@@ -129,15 +130,18 @@ def replacement(harness: Harness, report: Report, mixed: Path) -> None:
     def churn(*settings: str) -> Figures:
         return measure(harness, "churn", mixed, f"tier={harness.tmpfs / 'tier'}", *settings)
 
-    results = {policy: churn(*settings) for policy, settings in POOL_POLICIES.items()}
     keys = ["fault_reads", "reads", "writes"]
-    print(format_table(["pages per swap-in", *keys], [
-        [policy, *(figures[key] / figures["swap_ins"] for key in keys)]
-        for policy, figures in results.items()]), end="\n\n")
-    ours, peer = results["both"], results["admit all, replace oldest"]
-    report.add("disk_reads", ours["reads"], peer["reads"], "pages", at_most=0.6)
-    report.add("disk_writes", ours["writes"], peer["writes"], "pages")
-    for percent in 15, 35:
-        report.add(f"disk_reads_pool_{percent}", churn(f"pool={percent}%")["reads"],
-                   churn(f"pool={percent}%", *PLAIN_POOL)["reads"], "pages")
+    results = {"": {policy: churn(*settings) for policy, settings in POOL_POLICIES.items()},
+               "_uniform": {"admit all, replace oldest": churn(*UNIFORM, *PLAIN_POOL),
+                            "both": churn(*UNIFORM)}}
+    for case, policies in results.items():
+        print(format_table([f"pages per 1,000 touches, {case[1:] or 'zipfian'}", *keys], [
+            [policy, *(1000 * figures[key] / figures["touches"] for key in keys)]
+            for policy, figures in policies.items()]), end="\n\n")
+        ours, peer = policies["both"], policies["admit all, replace oldest"]
+        # These include the reads that compare a copy, and so spare a write.
+        report.add(f"disk_reads{case}", ours["reads"], peer["reads"], "pages",
+                   at_most=None if case else 0.6)
+        report.add(f"disk_fault_reads{case}", ours["fault_reads"], peer["fault_reads"], "pages")
+        report.add(f"disk_writes{case}", ours["writes"], peer["writes"], "pages")
     report.details["replacement"] = results

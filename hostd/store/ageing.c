@@ -6,7 +6,7 @@
 #define MAX_AGE      (STAMP_COUNT / 2)
 #define CLAMP_EPOCHS (STAMP_COUNT / 4)
 
-#define SLICE_PAGES 64U
+#define SLICE_PAGES 32U
 #define RETRY_NS    (10 * NS_PER_SECOND)
 
 /* zstd is slower to restore from, so it has to save this part of the bytes. */
