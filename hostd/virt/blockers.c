@@ -2,7 +2,7 @@
 /* What in a domain's XML rules out the pager. QEMU checks again, and has the last word. */
 #include "virt/xml.h"
 
-#define QEMU_ARGUMENT(TEXT) "*[local-name()='commandline']/*[contains(@value, '" TEXT "')]"
+#define QEMU_ARGUMENT(TEXT) ("*[local-name()='commandline']/*[contains(@value, '" TEXT "')]")
 
 typedef struct {
     const char *name;
@@ -16,8 +16,8 @@ typedef struct {
  */
 static const char *const private_memory[] = {
     "self::*[not(memoryBacking/source/@type='memfd')]",
-    "self::*[memoryBacking/access/@mode='private']"
-    "[not(cpu/numa/cell) or cpu/numa/cell[not(@memAccess)]]",
+    "self::*[memoryBacking/access/@mode='private'][not(cpu/numa/cell)]",
+    "self::*[memoryBacking/access/@mode='private']/cpu/numa/cell[not(@memAccess)]",
     "cpu/numa/cell[@memAccess='private']",
     "devices/memory[@model='dimm' or @model='virtio-mem'][@access='private']",
     NULL,

@@ -15,7 +15,8 @@ typedef struct {
 
 /* origin says where the rule was written. */
 VirtRule *virt_rule_new(const char *origin, const VirtPatterns *patterns, const VmTag *tag);
-void virt_rule_free(void *rule);
+/* Takes a VirtRule, as a GDestroyNotify. */
+void virt_rule_free(void *data);
 
 /* Gives a domain that has no tag of its own that of the first matching rule. */
 void virt_rules_apply(const GPtrArray *rules, VirtDomain *domain);

@@ -349,12 +349,20 @@ void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, 
     lanes_push(virt->actions, uuid, job);
 }
 
+/* A name may be a UUID. In that UUID's lane it would pass for a refresh, or wait for a hot-add. */
+static void push_by_name(Lanes *lanes, Job *job)
+{
+    g_autofree char *lane = g_strconcat("name ", job->target, NULL);
+
+    lanes_push(lanes, lane, job);
+}
+
 void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data)
 {
     Job *job = job_new(virt, JOB_LOOKUP, name, data);
 
     job->domain_done = done;
-    lanes_push(virt->reads, name, job);
+    push_by_name(virt->reads, job);
 }
 
 void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prepare,
@@ -368,5 +376,5 @@ void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prep
     job->tag_text = g_new0(char *, G_N_ELEMENTS(values) + 1);
     for (size_t i = 0; i < G_N_ELEMENTS(values); i++)
         job->tag_text[i] = g_strdup(values[i] ? values[i] : "");
-    lanes_push(virt->actions, name, job);
+    push_by_name(virt->actions, job);
 }
