@@ -227,28 +227,22 @@ static void *keep_connected(void *link)
     return NULL;
 }
 
-static void *run_events(void *unused G_GNUC_UNUSED)
-{
-    for (;;) {
-        if (virEventRunDefaultImpl() < 0)
-            g_usleep(RETRY_US);
-    }
-    return NULL;
-}
-
 /* libvirt would print each error, also those that we expect. */
 static void ignore_error(void *data G_GNUC_UNUSED, virError *error G_GNUC_UNUSED)
 {
 }
 
-/* libvirt has one event loop per process, and no way to end it. */
+/*
+ * libvirt's default event loop is GLib's default main context, so the daemon's own loop reads the
+ * events and keepalives, without blocking. No thread may call virEventRunDefaultImpl(): it would
+ * run the daemon's sources too.
+ */
 static void *start_library(void *unused G_GNUC_UNUSED)
 {
     xmlInitParser();
     virInitialize();
     virSetErrorFunc(NULL, ignore_error);
     virEventRegisterDefaultImpl();
-    g_thread_unref(g_thread_new("virt-events", run_events, NULL));
     return NULL;
 }
 
