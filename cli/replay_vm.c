@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 #include "replay_vm.h"
 
+#include <errno.h>
 #include <string.h>
 
 /* A model of the daemon's CPU time, so that a replay gives the same result on any machine. */
@@ -61,6 +62,11 @@ static int sim_arm(Sampler *sampler, const SampleWindow *windows, size_t count)
 {
     SimVm *vm = ((SimSampler *)sampler)->vm;
     uint64_t frames = 0;
+
+    if (vm->arms_to_refuse > 0) {
+        vm->arms_to_refuse--;
+        return -ETIMEDOUT;
+    }
 
     for (const SampleWindow *window = windows; window < windows + count; window++) {
         for (unsigned w = 0; w < WINDOW_WORDS; w++)

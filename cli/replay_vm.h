@@ -15,6 +15,7 @@ typedef struct {
     uint64_t *pinned; /* evict leaves these resident */
     FrameCount resident;
     TraceSampler sampler;
+    unsigned arms_to_refuse; /* as a VM does that is slow to answer */
     uint64_t armed_touches;
     uint64_t cpu_ns;
 } SimVm;

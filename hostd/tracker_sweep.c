@@ -14,6 +14,7 @@
 #define SLICE_NS        (2 * NS_PER_MS)
 #define BATCH_REGIONS   1024U
 #define LONGEST_WAIT_NS NS_PER_SECOND
+#define RETRY_NS        (5 * NS_PER_MS)
 #define TRACE_POLL_NS   (5 * NS_PER_MS)
 /* An allowance saves up for this long, so no 10 s ever see twice its rate. */
 #define SAVINGS_NS       (8 * NS_PER_SECOND)
@@ -246,7 +247,8 @@ static uint64_t cpu_clock_ns(const Tracker *tracker)
                             : clock_read_ns(CLOCK_THREAD_CPUTIME_ID);
 }
 
-static void sweep_slice(Tracker *tracker, bool scanning)
+/* Returns false if the VM did not answer. */
+static bool sweep_slice(Tracker *tracker, bool scanning)
 {
     uint64_t start_ns = cpu_clock_ns(tracker);
     uint64_t spent_ns = 0;
@@ -255,8 +257,13 @@ static void sweep_slice(Tracker *tracker, bool scanning)
     Batch batch;
 
     while (tracker->sweep.left > 0 && spent_ns < SLICE_NS && answered) {
+        Sweep before = tracker->sweep;
+
         gather(tracker, &batch, scanning);
         answered = batch.count == 0 || sample(tracker, &batch);
+        /* Frames left unarmed would show in the trace's next pass as touched again. */
+        if (!answered && before.traced)
+            tracker->sweep = before;
         for (size_t i = 0; i < batch.count; i++)
             frames += bitmap_count(batch.windows[i].asked, WINDOW_WORDS);
         spent_ns = cpu_clock_ns(tracker) - start_ns;
@@ -267,6 +274,7 @@ static void sweep_slice(Tracker *tracker, bool scanning)
     g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->census_lock);
     tracker->cpu_ns += spent_ns;
     tracker->sampled_frames += frames;
+    return answered;
 }
 
 /* Returns the rate at which the CPU allowance is being earned. */
@@ -315,7 +323,7 @@ static bool finish_traced_sweep(Tracker *tracker)
 {
     g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
 
-    if (tracker->sweep.traced && tracker->sweep.left == 0) {
+    if (tracker->sweep.traced && (tracker->sweep.left == 0 || !tracker->trace)) {
         tracker->sweep.traced = false;
         trace_feed_end_pass(tracker->trace);
     }
@@ -340,13 +348,14 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
     double cpu_rate = earn_allowances(tracker, now_ns, demand, &stats);
     Round number = (Round)((now_ns - tracker->started_ns) / round_ns + 1);
     begin_sweep_if_due(tracker, number, demand, &stats);
+    bool answered = true;
     if (sweep->left > 0 && (sweep->traced || tracker->cpu.balance_ns > 0))
-        sweep_slice(tracker, stats.scanning);
+        answered = sweep_slice(tracker, stats.scanning);
 
     uint64_t longest_ns = finish_traced_sweep(tracker) ? TRACE_POLL_NS : LONGEST_WAIT_NS;
     uint64_t wait_ns = longest_ns;
     if (sweep->left > 0 && (sweep->traced || tracker->cpu.balance_ns > 0))
-        wait_ns = 0;
+        wait_ns = answered ? 0 : RETRY_NS;
     else if (sweep->left > 0)
         wait_ns = (uint64_t)(((double)SLICE_NS - tracker->cpu.balance_ns) / cpu_rate);
     else if (sweep->sampling || stats.scanning)

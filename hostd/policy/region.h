@@ -50,6 +50,8 @@ static inline unsigned region_bits_next(const RegionBits *bits, unsigned from)
     return REGION_FRAMES;
 }
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): bit is a name being declared. */
 #define FOR_EACH_BIT(bit, bits)                                                                    \
     for (unsigned bit = region_bits_next(bits, 0); (bit) < REGION_FRAMES;                          \
          (bit) = region_bits_next(bits, (bit) + 1))
+/* NOLINTEND(bugprone-macro-parentheses) */

@@ -40,8 +40,8 @@ static uint32_t units_to_first_touch(History history, Round rounds)
 
     /* A frame that was touched at the first look may be of any heat: assume much. */
     if (history.certainty == 0)
-        return (uint32_t)(history.age == 0 ? MIN(half, 4 * WAIT_UNITS_PER_ROUND) : half);
-    if (span_value(history.age) * WAIT_UNITS_PER_ROUND > mean + half)
+        return (uint32_t)(history.age == 0 ? MIN(half, 4UL * WAIT_UNITS_PER_ROUND) : half);
+    if ((uint64_t)span_value(history.age) * WAIT_UNITS_PER_ROUND > mean + half)
         return (uint32_t)half;
     return (uint32_t)MAX(half * mean / MAX(half + mean, 1), 1);
 }

@@ -62,17 +62,22 @@ static int start_trace(Rig *rig)
     return pair[0];
 }
 
-static void take_pass(Rig *rig, int fd, GByteArray *trace, unsigned number)
+static void receive_pass(int fd, GByteArray *trace, unsigned number)
 {
     uint8_t packet[TRACE_PACKET_BYTES];
     ssize_t size;
 
-    g_assert_cmpint(send(fd, "P", 1, 0), ==, 1);
-    rig_tick(rig);
     while ((size = recv(fd, packet, sizeof packet, 0)) > 1)
         g_byte_array_append(trace, packet, (unsigned)size);
     g_assert_cmpint(size, ==, 1);
     put_pass(trace, number);
+}
+
+static void take_pass(Rig *rig, int fd, GByteArray *trace, unsigned number)
+{
+    g_assert_cmpint(send(fd, "P", 1, 0), ==, 1);
+    rig_tick(rig);
+    receive_pass(fd, trace, number);
 }
 
 static void test_records_every_touch(void)
@@ -101,6 +106,25 @@ static void test_records_every_touch(void)
             g_assert_cmpuint(g_array_index(recording->events, Event, at).frame % 8, ==, pass % 8);
     /* Only a frame that is touched and then evicted within one round is missed. */
     g_assert_cmpuint(recording->events->len - FRAMES, >=, 39 * FRAMES / 8 * 9 / 10);
+}
+
+static void test_slow_vm(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+    g_autoptr(GByteArray) trace = trace_new();
+    auto_fd fd = start_trace(rig);
+
+    rig->demand = DEMAND_PLENTIFUL;
+    rig_touch(rig, 0, FRAMES, 1);
+    rig->vm->arms_to_refuse = 1;
+    g_assert_cmpint(send(fd, "P", 1, 0), ==, 1);
+    rig_tick(rig);
+    rig_tick(rig);
+    receive_pass(fd, trace, 0);
+    take_pass(rig, fd, trace, 1);
+
+    g_autoptr(Recording) recording = parse(trace, trace->len, NULL);
+    g_assert_cmpuint(recording->touched_frames, ==, 0);
 }
 
 static void test_one_trace_at_a_time(void)
@@ -270,6 +294,7 @@ int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/trace/records-touches-and-swap-ins", test_records_every_touch);
+    g_test_add_func("/trace/waits-for-a-slow-vm", test_slow_vm);
     g_test_add_func("/trace/one-at-a-time", test_one_trace_at_a_time);
     g_test_add_func("/trace/cuts-off-a-stuck-recorder", test_stuck_recorder);
     g_test_add_func("/replay/names-what-is-wrong-with-a-file", test_refuses_bad_files);

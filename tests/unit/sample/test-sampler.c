@@ -165,8 +165,8 @@ static void test_process_gone(Fixture *fixture, const void *data)
     pid_t child = fork();
 
     (void)data;
-    while (child == 0)
-        pause();
+    if (child == 0)
+        _exit(pause());
     fixture->sampler = refault_sampler_new(child, drop, fixture, 1, NULL);
     kill(child, SIGKILL);
     waitpid(child, NULL, 0);
