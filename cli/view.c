@@ -174,7 +174,7 @@ void view_tiers(JsonObject *report)
     g_autoptr(GPtrArray) tiers = member_objects(report, "tiers");
 
     if (!tiers->len) {
-        view_field("", 0, "No tiers, so nothing can go to disk; add one with 'vmtier tier add'.");
+        view_field("", 0, "No tiers, so the pager has no disk; add one with 'vmtier tier add'.");
         return;
     }
 

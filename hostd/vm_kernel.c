@@ -339,6 +339,7 @@ static bool is_out_of_date(const Vm *vm)
 
     return domain && vm_is_wanted(vm) && !vm->releasing &&
            (domain->ram_bytes != vm->kernel->ram_bytes || is_immovable(domain) ||
+            kernel_engine_is_outdated(vm->engine) ||
             (vm->kernel->forced && vm->tag.engine == VM_ENGINE_AUTO));
 }
 

@@ -47,6 +47,7 @@ typedef struct {
     char *sampler_problem;
     Cgroup *cgroup; /* may be NULL; not to be used once cgroup_is_lost */
     _Atomic bool cgroup_is_lost;
+    _Atomic bool cgroup_is_back;
 
     /* Held by whatever moves pages, scans or changes a setting, for as long as that takes. */
     pthread_mutex_t work;

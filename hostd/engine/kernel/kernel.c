@@ -173,6 +173,11 @@ void kernel_engine_set_policy(Engine *engine, VmClass vm_class, uint64_t min_byt
     kernel->min_bytes = min_bytes;
 }
 
+bool kernel_engine_is_outdated(Engine *engine)
+{
+    return kernel_of(engine)->cgroup_is_back;
+}
+
 void kernel_engine_let_go(Engine *engine)
 {
     if (kernel_of(engine)->cgroup)
@@ -205,8 +210,7 @@ char *kernel_engine_limits(Engine *engine)
 
     LOCK_SCOPE(&kernel->lock);
     if (kernel->cgroup_problem && engine->ops->reclaim)
-        add_limit(text, "Nothing is evicted until it is released and set again",
-                  kernel->cgroup_problem);
+        add_limit(text, "Nothing is evicted", kernel->cgroup_problem);
     else if (kernel->cgroup_problem)
         add_limit(text, "Pages go to zswap whatever the class, and min binds vmtier alone",
                   kernel->cgroup_problem);

@@ -45,5 +45,7 @@ void kernel_engine_free(Engine *engine);
 void kernel_engine_set_policy(Engine *engine, VmClass vm_class, uint64_t min_bytes);
 /* What this host keeps it from doing, with the mends, to be freed; or NULL. */
 char *kernel_engine_limits(Engine *engine);
+/* Whether a new engine would do better: the VM has its cgroup to itself again. */
+bool kernel_engine_is_outdated(Engine *engine);
 /* Puts the cgroup's settings back for good, for a daemon that exits with threads still running. */
 void kernel_engine_let_go(Engine *engine);

@@ -73,10 +73,12 @@ void kernel_rest(KernelEngine *kernel)
 
 void kernel_check_cgroup(KernelEngine *kernel)
 {
-    Cgroup *cgroup = kernel_cgroup(kernel);
+    Cgroup *cgroup = kernel->cgroup;
     g_autoptr(GError) error = NULL;
+    bool alone = cgroup && cgroup_holds_alone(cgroup_path(cgroup), kernel->engine.pid, &error);
 
-    if (!cgroup || cgroup_holds_alone(cgroup_path(cgroup), kernel->engine.pid, &error))
+    kernel->cgroup_is_back = alone && kernel->cgroup_is_lost;
+    if (!cgroup || alone || kernel->cgroup_is_lost)
         return;
     cgroup_let_go(cgroup);
     LOCK_SCOPE(&kernel->lock);
