@@ -5,7 +5,7 @@ import sys
 import time
 
 from tests.lib import MIB, Harness
-from tests.main_job import BE, HOT_MIB, LC, OVERCOMMIT, MainJob
+from tests.main_job import BE, LC, OVERCOMMIT, MainJob
 
 BAR_WIDTH = 20
 # Seconds between two views where the output is not a terminal, and so cannot be redrawn.
@@ -80,7 +80,7 @@ def demonstrate(harness: Harness) -> None:
         say(f"  {plan.name:<6}{plan.memory_mib} MiB, {role}: <vmtier:policy {tag}/>")
     job.boot()
 
-    say(f"Each fills its memory with pages that it can check, and keeps {HOT_MIB} MiB of them hot.")
+    say(f"Each fills its memory with pages that it can check, and keeps {LC.hot_mib} MiB hot.")
     job.fill()
     view.show()
     view.finish()

@@ -6,48 +6,53 @@ its outcome, and takes memory figures from the kernel rather than from the daemo
 """
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Callable, Mapping, Optional, Sequence
 
 from tests.lib import MIB, PAGE, Domain, Harness, Libvirtd, wait_for
 
 OVERCOMMIT = 1.5
-HOT_MIB = 16
 # The indexes, which the budget does not cover: 16 bytes for each frame, and some fixed tables.
 METADATA_BYTES = 8 * MIB
-# A hot set stays if, in this many seconds, its guest swaps in no more than this share of it.
+# A hot set stays if, in these seconds and passes, its guest swaps in no more than this share of it.
 CALM_SECONDS = 4
+CALM_PASSES = 3
 CALM_SHARE = 0.05
 
 
 @dataclass(frozen=True)
 class Plan:
     name: str
-    policy: dict[str, str]
+    policy: dict[str, str] = field(hash=False)
     memory_mib: int
     fill_mib: int
+    hot_mib: int
+
+    @property
+    def hot_pages(self) -> int:
+        return self.hot_mib * MIB // PAGE
 
 
 # BE memory goes first. The BE guest is too small to meet the budget alone, so LC memory follows.
-LC = Plan("web", {"class": "lc"}, memory_mib=320, fill_mib=208)
-BE = Plan("batch", {"class": "be", "min": "64MiB"}, memory_mib=192, fill_mib=96)
+LC = Plan("web", {"class": "lc"}, memory_mib=320, fill_mib=208, hot_mib=16)
+BE = Plan("batch", {"class": "be", "min": "64MiB"}, memory_mib=192, fill_mib=96, hot_mib=16)
 
 
 class MainJob:
     """watch is called again and again while a step waits for the daemon."""
 
-    def __init__(self, harness: Harness, libvirtd: Libvirtd,
-                 watch: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, harness: Harness, libvirtd: Libvirtd, lc: Plan = LC, be: Plan = BE) -> None:
+        self.lc, self.be = self.plans = lc, be
         self.libvirtd = libvirtd
-        self.watch = watch
-        self.budget_bytes = (LC.memory_mib + BE.memory_mib) * 2 * MIB
+        self.watch: Callable[[], None] = lambda: None
+        self.budget_bytes = (lc.memory_mib + be.memory_mib) * 2 * MIB
         self.daemon = harness.daemon(self.budget_bytes, libvirtd=libvirtd)
         self.domains: dict[str, Domain] = {}
         self.hot_pages: dict[str, list[int]] = {}
 
     def boot(self, disks: Optional[Mapping[str, Sequence[Path]]] = None) -> None:
-        for plan in (LC, BE):
+        for plan in self.plans:
             self.domains[plan.name] = self.libvirtd.domain(
                 plan.name, plan.policy, memory_mib=plan.memory_mib,
                 disks=(disks or {}).get(plan.name, ()), wait=False)
@@ -56,10 +61,11 @@ class MainJob:
             assert self.daemon.wait_managed(name)["engine"] == "pager"
 
     def fill(self) -> None:
-        for seed, plan in enumerate((LC, BE)):
+        for seed, plan in enumerate(self.plans):
             workload = self.domains[plan.name].workload
             workload.fill(plan.fill_mib, seed=seed)
-            workload.hot(HOT_MIB, first_mib=plan.fill_mib // 2, write=plan is BE, pause_ms=200)
+            workload.hot(plan.hot_mib, first_mib=plan.fill_mib // 2, write=plan is self.be,
+                         pause_ms=200)
             self.hot_pages[plan.name], _ = workload.addresses()
         for vm in self.daemon.status()["vms"]:
             assert vm["compressed_bytes"] == vm["disk_bytes"] == 0, f"evicted without need: {vm}"
@@ -94,37 +100,45 @@ class MainJob:
     def operations(self, name: str) -> int:
         return self.domains[name].workload.counters().operations
 
+    def let_hot_sets_run(self) -> None:
+        end = time.monotonic() + CALM_SECONDS
+        goals = {plan.name: self.operations(plan.name) + CALM_PASSES * plan.hot_pages
+                 for plan in self.plans}
+
+        def done() -> bool:
+            self.watch()
+            return time.monotonic() > end and all(
+                self.operations(name) >= goal for name, goal in goals.items())
+
+        wait_for(done, "the guests to go through their hot sets")
+
     def wait_for_calm(self) -> None:
         """A hot page that is evicted comes back at once, so only swap-ins can tell that it left."""
-        hot_count = HOT_MIB * MIB // PAGE
-
         def calm() -> bool:
-            before = {name: (self.operations(name), self.swap_ins(name)) for name in self.domains}
-            for _ in range(CALM_SECONDS * 2):
-                time.sleep(0.5)
-                self.watch()
-            return all(self.swap_ins(name) - swap_ins <= CALM_SHARE * hot_count
-                       and self.operations(name) - operations >= 2 * hot_count
-                       for name, (operations, swap_ins) in before.items())
+            before = {plan: self.swap_ins(plan.name) for plan in self.plans}
+            self.let_hot_sets_run()
+            return all(self.swap_ins(plan.name) - before[plan] <= CALM_SHARE * plan.hot_pages
+                       for plan in self.plans)
 
         wait_for(calm, "the hot sets to stay resident")
         self.wait_for_budget()
 
     def check_placement(self) -> None:
-        lc, be = self.daemon.vm(LC.name), self.daemon.vm(BE.name)
-        assert lc["compressed_bytes"] >= 32 * MIB, f"too little LC memory is in the pool: {lc}"
-        assert lc["compressed_bytes"] >= 1.5 * lc["pool_bytes"], f"the pool saves too little: {lc}"
+        lc, be = self.daemon.vm(self.lc.name), self.daemon.vm(self.be.name)
+        pooled = lc["compressed_bytes"] - lc["same_filled_bytes"]
+        assert pooled >= self.lc.fill_mib * MIB // 4, f"too little LC memory is in the pool: {lc}"
+        assert pooled >= 1.5 * lc["pool_bytes"], f"the pool saves too little: {lc}"
         assert lc["disk_bytes"] == 0, f"LC memory is on disk: {lc}"
-        assert be["disk_bytes"] >= 32 * MIB, f"too little BE memory is on disk: {be}"
+        assert be["disk_bytes"] >= self.be.fill_mib * MIB // 4, f"too little is on disk: {be}"
         assert be["pool_bytes"] == 0, f"BE memory is in the pool: {be}"
-        assert self.daemon.tier_bytes() >= 16 * MIB, "the tier's files are nearly empty"
+        assert self.daemon.tier_bytes() >= be["disk_bytes"] // 3, "the tier's files are too small"
         for name in self.domains:
             assert self.hot_share(name) >= 0.99, f"the hot set of {name} is not resident"
 
     def verify(self) -> dict[str, int]:
         """Returns how many pages each guest has checked."""
         checked = {}
-        for plan in (LC, BE):
+        for plan in self.plans:
             before = self.swap_ins(plan.name)
             checked[plan.name] = self.domains[plan.name].workload.verify().pages
             assert checked[plan.name] == plan.fill_mib * MIB // PAGE
