@@ -12,16 +12,18 @@
 #include <linux/jiffies.h>
 #include <linux/moduleparam.h>
 #include <linux/oom.h>
+#include <linux/sizes.h>
 #include <linux/vmstat.h>
 #include <linux/workqueue.h>
 
 #define TICK            (HZ / 4)
 #define TICKS_PER_PROBE 4
 /*
- * While the host is short of memory too, each page that the probe releases is paged twice. One for
- * this many refaults keeps that under 1% of the guest's swap traffic.
+ * If the host is short of memory too, each page that the probe releases is paged twice. So after a
+ * probe has failed, the next waits for this many refaults per page, but for no more than 4 GiB.
  */
-#define REFAULTS_PER_PROBE 256
+#define REFAULTS_PER_PAGE 256
+#define MAX_WAIT_REFAULTS (SZ_4G / PAGE_SIZE)
 /* Tasks whose reclaim failed before the release still arrive at the OOM killer after it. */
 #define OOM_GRACE (2 * HZ)
 #define OOM_PAUSE (10 * HZ)
@@ -35,6 +37,8 @@ static struct {
     unsigned long refaults; /* the kernel's count at the last probe */
     unsigned long evicted;  /* pages announced since */
     unsigned long step;     /* pages that the last probe was to release */
+    unsigned long spent;    /* all steps since the host last answered */
+    unsigned long wait;     /* refaults until the next step */
     long owed;              /* negative after a large folio overshot */
 } probe;
 
@@ -90,10 +94,17 @@ static void probe_host(void)
 {
     unsigned long total = count_refaults();
     unsigned long refaults = total - probe.refaults;
-    unsigned long least = refaults / REFAULTS_PER_PROBE;
-    bool host_has_room = probe.evicted <= probe.step / 2;
+    unsigned long least = DIV_ROUND_UP(refaults, REFAULTS_PER_PAGE);
+    bool host_has_room = probe.evicted <= max(probe.step / 2, least);
 
-    probe.step = host_has_room ? min(max(2 * probe.step, least + 1), refaults) : least;
+    if (!host_has_room) {
+        probe.wait =
+            min_t(u64, probe.wait + (u64)probe.spent * REFAULTS_PER_PAGE, MAX_WAIT_REFAULTS);
+        probe.spent = 0;
+    }
+    probe.wait -= min(probe.wait, refaults);
+    probe.step = host_has_room && !probe.wait ? clamp(2 * probe.step, least, refaults) : 0;
+    probe.spent += probe.step;
     probe.refaults = total;
     probe.evicted = 0;
     probe.owed += probe.step;
