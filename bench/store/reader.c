@@ -12,8 +12,8 @@
 #include "util/clock.h"
 #include "util/frame.h"
 
-/* Each of two streams reads this many pages, then skips as many. */
-#define STREAM_RUN 512U
+/* Each of two streams reads this many pages, then skips as many. No run ends with a slab. */
+#define STREAM_RUN 500U
 /* In the hotspot pattern, this share of the touches goes to the remaining share of the pages. */
 #define HOT_SHARE 0.8
 

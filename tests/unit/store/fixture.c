@@ -112,20 +112,6 @@ void fixture_write(const char *dir)
                                       FIXTURE_FRAMES * sizeof(ModelFrame), NULL));
 }
 
-typedef struct {
-    uint8_t file, action, value, scale;
-    uint32_t position;
-} Damage;
-
-enum {
-    FLIP,
-    ZERO,
-    TRUNCATE,
-    REMOVE,
-    COPY_WORD,
-    ACTIONS
-};
-
 static void damage_file(const Rig *rig, Damage damage)
 {
     /* Half of the damage goes to the index, and most of it to the start of a file. */

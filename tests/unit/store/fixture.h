@@ -10,5 +10,19 @@ Rig *fixture_new(void);
 /* Writes the fixture anew, as a guard for the next format. */
 void fixture_write(const char *dir);
 
-/* Damages the fixture as the data says. It must then give errors or the right bytes. */
+typedef struct {
+    uint8_t file, action, value, scale;
+    uint32_t position;
+} Damage;
+
+enum {
+    FLIP,
+    ZERO,
+    TRUNCATE,
+    REMOVE,
+    COPY_WORD,
+    ACTIONS
+};
+
+/* Takes a row of Damage for the fixture. It must then give errors or the right bytes. */
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);

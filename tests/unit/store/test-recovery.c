@@ -152,6 +152,24 @@ static void test_damage_gives_errors(void)
     }
 }
 
+static void test_notices_any_flipped_bit_of_an_entry(void)
+{
+    /* The fixture's frames with a copy, on the tier, in the pool, and same-filled. */
+    static const FrameIndex frames[] = {1, 3, 20, 40};
+    const uint32_t header_bytes = 512;
+
+    for (size_t i = 0; i < G_N_ELEMENTS(frames); i++) {
+        for (unsigned bit = 0; bit < 64; bit++) {
+            Damage damage = {.action = FLIP,
+                             .value = 1U << bit % 8,
+                             .scale = 17,
+                             .position = header_bytes + frames[i] * 8 + bit / 8};
+
+            LLVMFuzzerTestOneInput((const uint8_t *)&damage, sizeof(damage));
+        }
+    }
+}
+
 int main(int argc, char **argv)
 {
     static const NamedTest tests[] = {
@@ -161,6 +179,7 @@ int main(int argc, char **argv)
         {"leaves-an-unknown-version-alone", test_leaves_an_unknown_version_alone},
         {"files-are-private-and-go-with-the-vm", test_files_are_private_and_go_with_the_vm},
         {"opens-version-1", test_opens_version_1},
+        {"notices-any-flipped-bit-of-an-entry", test_notices_any_flipped_bit_of_an_entry},
         {"damage-gives-errors", test_damage_gives_errors},
         {0},
     };
