@@ -15,6 +15,9 @@
 #define WRITE_BACK_SLICE  (2 * MIB)
 #define RESTORE_SLICE     (4 * FRAME_ALIGNMENT)
 
+/* The host's swap is as slow for an LC VM that would stand in, so there it pays to wait. */
+#define SWAP_OVERDUE_NS (30 * NS_PER_SECOND)
+
 typedef struct {
     GThread *thread;
     pthread_cond_t wake;
@@ -385,9 +388,11 @@ void mover_collect_job(Mover *mover)
     mover->job = (Job){0};
 }
 
-static bool is_overdue(const Lane *lane, uint64_t now_ns)
+static bool is_overdue(const Mover *mover, const Lane *lane, uint64_t now_ns)
 {
-    return lane->busy_since_ns != 0 && now_ns > lane->busy_since_ns + OVERDUE_NS;
+    uint64_t limit_ns = mover->engine->ops->disk_has_room ? SWAP_OVERDUE_NS : OVERDUE_NS;
+
+    return lane->busy_since_ns != 0 && now_ns > lane->busy_since_ns + limit_ns;
 }
 
 void mover_status(Mover *mover, MoverStatus *status)
@@ -397,7 +402,8 @@ void mover_status(Mover *mover, MoverStatus *status)
     LOCK_SCOPE(&mover->lock);
     *status = (MoverStatus){
         .stalled = now_ns < mover->evictor.stalled_until_ns,
-        .overdue = is_overdue(&mover->evictor, now_ns) || is_overdue(&mover->keeper, now_ns),
+        .overdue =
+            is_overdue(mover, &mover->evictor, now_ns) || is_overdue(mover, &mover->keeper, now_ns),
         .job = mover->job.kind,
         .job_finished = mover->job.finished,
         .job_failure = mover->job.failure,
