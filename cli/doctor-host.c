@@ -16,9 +16,9 @@
 #include "util/fd.h"
 #include "util/size.h"
 
-#define QEMU_NAME     "qemu-system-x86_64"
-#define PACKAGED_QEMU "vmtier-qemu"
-#define NEW_KERNEL    "install Linux 6.1 or later, and reboot"
+#define QEMU_NAME      "qemu-system-x86_64"
+#define INSTALLED_QEMU "vmtier-qemu"
+#define NEW_KERNEL     "install Linux 6.1 or later, and reboot"
 
 static char *read_setting(const char *path)
 {
@@ -197,11 +197,11 @@ static char *default_qemu(void)
     g_autofree char *self = g_file_read_link("/proc/self/exe", NULL);
     g_autofree char *built =
         self ? g_canonicalize_filename("../../qemu/bin/" QEMU_NAME, self) : NULL;
-    g_autofree char *packaged = g_find_program_in_path(PACKAGED_QEMU);
+    g_autofree char *installed = g_find_program_in_path(INSTALLED_QEMU);
 
     if (built && access(built, X_OK) == 0)
         return g_steal_pointer(&built);
-    return packaged ? g_steal_pointer(&packaged) : g_strdup(QEMU_NAME);
+    return installed ? g_steal_pointer(&installed) : g_strdup(QEMU_NAME);
 }
 
 static void check_qemu(JsonArray *findings, const char *named)
@@ -213,7 +213,8 @@ static void check_qemu(JsonArray *findings, const char *named)
         doctor_add(findings, "qemu", VERDICT_OK, NULL, "%s has the vmtier object", qemu);
     else
         doctor_add(findings, "qemu", named ? VERDICT_FAIL : VERDICT_WARN,
-                   "install the package " PACKAGED_QEMU ", or name a patched QEMU with --qemu",
+                   "install the QEMU from `./run build` as /usr/local/bin/" INSTALLED_QEMU
+                   ", or name it with --qemu",
                    "%s%s", error ? error->message : qemu,
                    error ? "" : " is a stock QEMU, without the vmtier object");
 }

@@ -11,17 +11,20 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "../guest/pages.h"
+#include "../guest/hot.h"
 #include "client.h"
 #include "util/frame.h"
 
 #define MAX_WORDS   4
 #define MAX_DISCARD 8
+#define LOOK_PAGES  16
+#define PAUSE_US    200
 
 typedef struct {
     Client *client;
     size_t capacity; /* pages */
     Pages pages;
+    HotSet hot;
     _Atomic size_t filled; /* pages.count, for other threads */
     GPtrArray *threads;
     _Atomic bool stopping;
@@ -79,6 +82,23 @@ static void discard(NativeVm *vm, size_t first, size_t count)
     }
 }
 
+/* Mostly an evicted page, after a pause if few are: the CPU is better spent on evicting. */
+static size_t choose_page(const NativeVm *vm, uint64_t *state, size_t filled)
+{
+    size_t index = next_random(state) % filled;
+    size_t count = MIN(LOOK_PAGES, filled - index);
+    unsigned char resident[LOOK_PAGES];
+
+    if (next_random(state) % 8 == 0 ||
+        mincore(pages_address(&vm->pages, index), count * PAGE_BYTES, resident) < 0)
+        return index;
+    for (size_t i = 0; i < count; i++)
+        if (!(resident[i] & 1))
+            return index + i;
+    g_usleep(PAUSE_US);
+    return index;
+}
+
 /* Single pages, runs that set off the prefetch, and a few discards. */
 static void *run_churn(void *data)
 {
@@ -87,9 +107,9 @@ static void *run_churn(void *data)
 
     while (!vm->stopping) {
         size_t filled = vm->filled;
-        size_t index = next_random(&state) % filled;
+        size_t index = choose_page(vm, &state, filled);
         uint64_t dice = next_random(&state) % 256;
-        size_t count = MIN(dice % 64 == 1 ? 48 : 1, filled - index);
+        size_t count = MIN(dice % 128 == 1 ? 24 : 1, filled - index);
 
         if (dice == 0)
             discard(vm, index, MIN(MAX_DISCARD, filled - index));
@@ -151,6 +171,8 @@ static void obey(NativeVm *vm, const char *command, const size_t *numbers)
         g_ptr_array_add(vm->threads, g_thread_new("grow", run_grow, vm));
     } else if (strcmp(command, "churn") == 0) {
         g_ptr_array_add(vm->threads, g_thread_new("churn", run_churn, vm));
+    } else if (strcmp(command, "hot") == 0) {
+        hot_start(&vm->hot, &(HotSpec){0, numbers[0], 1, 1, numbers[1], false});
     } else if (strcmp(command, "stop") == 0) {
         stop(vm);
     } else if (strcmp(command, "check") == 0) {
@@ -196,6 +218,7 @@ int main(int argc, char **argv)
     vm.capacity = options.size_bytes / PAGE_BYTES;
     vm.seed = strtoull(argv[8], NULL, 10) << 32;
     vm.threads = g_ptr_array_new_with_free_func(join);
+    vm.hot.pages = &vm.pages;
     pages_init(&vm.pages);
     vm.pages.bytes = client_memory(vm.client);
     while (fgets(line, sizeof line, stdin)) {

@@ -38,7 +38,7 @@ class CrashScene:
                                large=harness.new_directory("large"))
         self.daemon = harness.daemon("32MiB", binary=CRASH_DAEMON, tiers=[],
                                      config=config + more_config)
-        self.vms = [NativeVm(harness, self.daemon, name, name, 32) for name in ("lc", "be")]
+        self.vms = [NativeVm(harness, self.daemon, name, name, 64) for name in ("lc", "be")]
         for vm in self.vms:
             for kind, mib in ("text", 16), ("random", 2), ("zero", 2):
                 vm.fill(mib, kind)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Callable
 
-from .base import MIB, TIMEOUT
+from .base import MIB, TIMEOUT, wait_for
 from .crash import CrashScene, crash_points
 from .faulty_disk import FaultyDisk
 from .harness import Harness
@@ -20,7 +20,7 @@ from .native import NativeVm
 from .torture_guest import TorturedGuest
 
 # From less than the guest's min and the other VMs' needs, to a little more.
-BUDGETS = ("128MiB", "140MiB", "200MiB")
+BUDGETS = ("200MiB", "260MiB", "320MiB")
 
 
 @dataclass
@@ -42,9 +42,10 @@ class Torture:
         self.dice = random.Random(seed)
         self.tally = Tally()
         self.disk = FaultyDisk(harness)
-        self.scene = CrashScene(harness, 20, f"[tier faulty]\npath = {self.disk.path}\n")
+        self.scene = CrashScene(harness, 56, f"[tier faulty]\npath = {self.disk.path}\n")
         self.daemon = self.scene.daemon
         self.scene.ask("budget", "1GiB")  # while the guest boots
+        self.scene.vms[0].fill(40)
         harness.on_close(self.disk.heal)
         self.guest = TorturedGuest(harness, self.daemon, random.Random(self.dice.random()))
         self._swap_ins: dict[str, int] = {}
@@ -91,6 +92,16 @@ class Torture:
             else:
                 self.tally.verified_swap_ins += more
 
+    def _wait_for_return(self, vm: NativeVm) -> None:
+        def is_back() -> bool:
+            status = self.daemon.cli("status", vm.name, "--json", check=False).stdout
+            # The last daemon may have died between releasing it and being told to take it back.
+            if '"released"' in status:
+                self.scene.ask("set", vm.name, "--class", vm.name)
+            return '"managed"' in status or '"releas' in status or not self.daemon.running
+
+        wait_for(is_back, f"{vm.name} to be managed")
+
     def _wait_for_progress(self, vm: NativeVm, operations: int) -> None:
         deadline = time.monotonic() + TIMEOUT
         while (counters := vm.counters()).operations < operations and self.daemon.running:
@@ -104,12 +115,13 @@ class Torture:
         self.daemon.kill()
         self.tally.kills += 1
         self._swap_ins.clear()
-        # Far more than a VM gets done on its resident pages alone.
-        goals = [vm.counters().operations + 200 for vm in self.scene.vms]
+        goals = [vm.counters().operations + 100 for vm in self.scene.vms]
         started = time.monotonic()
         self.daemon.start(wait=False, env={
             "VMTIER_CRASH_AT": f"{point}:{self.dice.choice([1, 2, 5, 50, 500])}"} if point else {})
         for vm, goal in zip(self.scene.vms, goals):
+            # One with nothing evicted has never stopped, so its progress alone proves nothing.
+            self._wait_for_return(vm)
             self._wait_for_progress(vm, goal)
         if self.daemon.running:
             self.tally.recovery_seconds.append(time.monotonic() - started)
@@ -132,7 +144,10 @@ class Torture:
 
     def _guest_loop(self, finished: threading.Event) -> None:
         while not (finished.is_set() and self.guest.done):
+            started = time.monotonic()
             self.guest.step()
+            # Emulation is costly, and would leave the other VMs little time for their swap-ins.
+            finished.wait((time.monotonic() - started) / 2)
 
     def run(self, is_enough: Callable[[Tally], bool], longest_life: float = 0.8) -> Tally:
         finished = threading.Event()

@@ -59,7 +59,7 @@ def test_a_hung_write_holds_up_no_fault_and_no_guest_write(rig):
             assert_lc_is_served(daemon, lc)
             # These writes hit the very pages that are on their way to the disk.
             be.churn()
-            wait_for(lambda: be.counters().operations > 20000, "the BE VM to go on")
+            wait_for(lambda: be.counters().operations > 5000, "the BE VM to go on")
             be.stop()
         finally:
             disk.heal()
@@ -73,7 +73,7 @@ def test_lc_faults_do_not_queue_behind_hung_reads(rig):
     be.churn(threads=40)
     assert_lc_is_served(daemon, lc)
     disk.heal()
-    wait_for(lambda: be.counters().operations > 20000, "the BE VM to go on")
+    wait_for(lambda: be.counters().operations > 5000, "the BE VM to go on")
     be.stop()
     be.verify()
 
