@@ -78,7 +78,7 @@ class SteppedGuest:
         self.name = name
         self._socket_path = harness.new_directory("steps") / "steps.sock"
         server = SERVERS[dataset.server] if dataset else None
-        programs = [BUILD / "bench/policy/load", *(server[:1] if server else ())]
+        programs = [str(BUILD / "bench/policy/load"), *(server[:1] if server else ())]
         # Huge pages would let the guest's kernel touch memory on a schedule of its own.
         image = Image(programs=programs, append="transparent_hugepage=never")
         self.guest = harness.guest(name, daemon, policy, memory_mib=GUEST_MIB, image=image, args=[
