@@ -64,7 +64,7 @@ show_progress() {
 
     while IFS= read -r line; do
         if [[ $line == '  CC '* ]] && ((++count % 200 == 0)); then
-            say "lab kernel: compiled $count of about 1400 files"
+            say "lab kernel: compiled $count of about 1500 files"
         fi
     done
 }

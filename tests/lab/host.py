@@ -82,7 +82,8 @@ def share(tag: str, path: Path, options: str = "") -> list[str]:
             f"local,mount_tag={tag},path={escaped},security_model=none,multidevs=remap{options}"]
 
 
-def run_emulated(command: list[str], version: str) -> int:
+def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
+    """Returns the command's status, which is empty if the host died first, and the console."""
     kernel = Kernel.get(version)
     print(f"vmtier: booting the lab host on Linux {kernel.release}", file=sys.stderr)
     with Harness() as harness:
@@ -92,7 +93,7 @@ def run_emulated(command: list[str], version: str) -> int:
             str(STOCK_QEMU), "-accel", "tcg", "-cpu", CPU, "-smp", "2", "-m", str(MEMORY_MIB),
             "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
-            "-append", f"{COMMAND_LINE} panic=-1", "-device", "virtio-rng-pci",
+            "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
             "-serial", f"file:{console}", "-serial", "stdio",
             "-drive", f"file={make_scratch_disk(harness)},format=raw,if=virtio,cache=unsafe",
             *share("machine", Path("/"), ",readonly=on"), *share("build", BUILD),
@@ -103,10 +104,16 @@ def run_emulated(command: list[str], version: str) -> int:
         while output := os.read(qemu.stdout.fileno(), 4096):
             sys.stdout.buffer.write(output)
             sys.stdout.flush()
-        return verdict(read_log(job / "status").strip(), read_log(console))
+        return read_log(job / "status").strip(), read_log(console)
 
 
-def verdict(status: str, console: str) -> int:
+def run_emulated(command: list[str], version: str) -> int:
+    status, console = boot_and_run(command, version)
+    # Seen when KVM's first guest makes the kernel patch its own code, which can race with the other
+    # emulated CPU. Any other death of the host is a failure.
+    if not status and "int3: 0000" in console:
+        print("\nvmtier: the lab host died on a stray int3; trying once more", file=sys.stderr)
+        status, console = boot_and_run(command, version)
     if status != "0":
         print(f"vmtier: the end of the lab host's console:\n{console[-4000:]}", file=sys.stderr)
     if not status:
