@@ -14,17 +14,19 @@ from tests.lib.base import BUILD, MIB, run
 
 from .process import Figures, converse
 
-POOL_PARTS = {"lz4 alone": ["recompress=false", "deduplicate=false"],
-              "+ deduplication": ["recompress=false"],
-              "+ zstd": ["dictionary=false"],
-              "+ dictionary": []}
+POOL_PARTS: dict[str, list[str]] = {
+    "lz4 alone": ["recompress=false", "deduplicate=false"],
+    "+ deduplication": ["recompress=false"],
+    "+ zstd": ["dictionary=false"],
+    "+ dictionary": []}
 
 PLAIN_POOL = ["admission=false", "replacement=oldest"]
 UNIFORM = ["skew=0", "pool=35%"]
-POOL_POLICIES = {"admit all, replace oldest": PLAIN_POOL,
-                 "admission alone": ["replacement=oldest"],
-                 "lottery alone": ["admission=false"],
-                 "both": []}
+POOL_POLICIES: dict[str, list[str]] = {
+    "admit all, replace oldest": PLAIN_POOL,
+    "admission alone": ["replacement=oldest"],
+    "lottery alone": ["admission=false"],
+    "both": []}
 
 
 def measure(harness: Harness, command: str, memory: Path, *settings: str) -> Figures:
@@ -60,7 +62,9 @@ def zswap_bytes(pages: Path) -> int:
 
 def density(harness: Harness, report: Report, memories: dict[str, Path]) -> None:
     pooled = harness.directory / "pooled"
-    admitted, everything, parts = {}, {}, {}
+    admitted: dict[str, Figures] = {}
+    everything: dict[str, Figures] = {}
+    parts = {}
     with kernel_swap(harness.directory, 512, zswap=True):
         for name, memory in memories.items():
             for results, force in (admitted, "false"), (everything, "true"):
@@ -104,7 +108,8 @@ def density(harness: Harness, report: Report, memories: dict[str, Path]) -> None
 
 
 def admission(harness: Harness, report: Report, media: Path, mixed: Path, runs: int) -> None:
-    cases = {"ours": [], "peer": ["admission=false"], "no estimate": ["estimate=false"]}
+    cases: dict[str, list[str]] = {
+        "ours": [], "peer": ["admission=false"], "no estimate": ["estimate=false"]}
     results: dict[str, list[Figures]] = {case: [] for case in cases}
     for _ in range(runs):
         for case, settings in cases.items():
