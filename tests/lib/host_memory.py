@@ -31,7 +31,7 @@ class HostMemory:
         return int(reply.split()[-1], 16)
 
     def present_share(self, addresses: Iterable[int]) -> float:
-        """The share of these guest pages that QEMU has mapped. For one block of RAM, under 2 GiB."""
+        """The share of these guest pages that QEMU has mapped. For one RAM block under 2 GiB."""
         base = self.host_address(0)
         offsets = list(addresses)
         with (self.process / "pagemap").open("rb", buffering=0) as pagemap:

@@ -53,8 +53,9 @@ def new_domain(libvirtd, request):
 
 def numa(*cells):
     """Each cell is its size in MiB, and more attributes."""
-    return "<numa>" + "".join(f"<cell id='{index}' cpus='{index}' memory='{mib}' unit='MiB' {more}/>"
-                              for index, (mib, more) in enumerate(cells)) + "</numa>"
+    lines = (f"<cell id='{index}' cpus='{index}' memory='{mib}' unit='MiB' {more}/>"
+             for index, (mib, more) in enumerate(cells))
+    return f"<numa>{''.join(lines)}</numa>"
 
 
 def wait_vm(daemon, domain, **wanted):

@@ -1,0 +1,255 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""Two running VMs on Debian's own QEMU come under the budget, through zswap and swap.
+
+The tests share the guests, and each starts a daemon of its own. With --kernel 6.1 or 6.12 they
+show what Debian's host kernels can do.
+"""
+
+import contextlib
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from bench.lib.swap import ZSWAP, setting
+from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
+from tests.lib.base import run
+from tests.lib.host_memory import HostMemory
+
+FILL_MIB = 48
+HOT_MIB = 6
+HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
+# An emulated host is slow, so the daemon gets more of it.
+CONFIG = """
+[policy]
+cold-after = 3s
+[sampling]
+period = 1s
+ageing-period = 2s
+cpu-budget = 20%
+urgent-cpu-budget = 20%
+[kernel]
+scan-cpu-budget = 10%
+"""
+
+
+@contextlib.contextmanager
+def swap_partition(harness):
+    """A partition on flash, since only that takes huge pages whole, past zswap."""
+    device = Path(run(["losetup", "--find", "--show", "--direct-io=on", harness.disk(512)])
+                  .stdout.strip())
+    with contextlib.ExitStack() as stack:
+        stack.callback(run, ["losetup", "--detach", device])
+        stack.enter_context(setting(Path(f"/sys/block/{device.name}/queue/rotational"), "0"))
+        run(["mkswap", device])
+        run(["swapon", "--priority", "32767", device])
+        stack.callback(run, ["swapoff", device])
+        stack.enter_context(setting(ZSWAP / "enabled", "Y"))
+        yield device
+
+
+class Scene:
+    def __init__(self, harness):
+        swap = contextlib.ExitStack()
+        harness.on_close(swap.close)
+        self.device = swap.enter_context(swap_partition(harness))
+        self.libvirtd = harness.libvirtd(system=True)
+        self.domains = [self.libvirtd.domain(name, memory_mib=160, qemu=STOCK_QEMU,
+                                             memory_backing="", wait=False)
+                        for name in ("lc", "be")]
+        for domain in self.domains:
+            domain.workload.fill(FILL_MIB)
+            domain.workload.hot(HOT_MIB, pause_ms=200)
+        self.lc, self.be = map(HostMemory, self.domains)
+        # An operator's own values, so that putting back is more than writing the defaults.
+        (self.be.cgroup / "memory.zswap.max").write_text("1G")
+        (self.be.cgroup / "memory.min").write_text("1M")
+        self.originals = self.settings()
+
+    def settings(self):
+        return [self.lc.settings(), self.be.settings()]
+
+    def manage(self, harness, config=""):
+        daemon = harness.daemon("1GiB", libvirtd=self.libvirtd, tiers=[], config=CONFIG + config)
+        harness.on_close(lambda: daemon.running and daemon.stop())
+        for name in "lc", "be":
+            daemon.cli("set", name, "--class", name, "--min", "0", "--max", "none")
+        for name in "lc", "be":
+            assert daemon.wait_managed(name)["engine"] == "kernel"
+        wait_for(lambda: self.be.settings()["memory.zswap.max"] == "0", "BE to bypass zswap")
+        return daemon
+
+
+@pytest.fixture(scope="module")
+def scene(module_harness):
+    return Scene(module_harness)
+
+
+def used_bytes(daemon):
+    return daemon.status()["host"]["used_bytes"]
+
+
+def lower_budget(daemon, budget):
+    daemon.cli("budget", budget)
+    wait_for(lambda: used_bytes(daemon) <= budget, "the VMs to come under the budget")
+
+
+def budget_that_takes_cold_memory(daemon):
+    """All of BE's, and more than half of LC's."""
+    def known():
+        vms = daemon.status()["vms"]
+        return all(vm["cold_bytes"] > (FILL_MIB - 2 * HOT_MIB) * MIB for vm in vms)
+
+    # Sampling rests until memory is nearly short.
+    daemon.cli("budget", used_bytes(daemon) * 11 // 10)
+    wait_for(known, "the cold memory to be known")
+    return used_bytes(daemon) - daemon.vm("be")["cold_bytes"] - daemon.vm("lc")["cold_bytes"] // 3
+
+
+@pytest.mark.parametrize("victims", ["auto", "kernel"] if HAS_IDLE_TRACKING else ["auto"])
+def test_running_vms_come_under_the_budget(harness, scene, victims):
+    lc, be = scene.lc, scene.be
+    daemon = scene.manage(harness, f"victims = {victims}\n")
+    sampled = HAS_IDLE_TRACKING and victims == "auto"
+    vm = daemon.vm("lc")
+    assert "private-memory" in vm["engine_reason"]
+    assert vm["sampler"] == ("ept" if sampled else "none")
+    assert ("memory.reclaim" in (vm["engine_limits"] or "")) != sampled
+    print(daemon.cli("status").stdout)
+
+    written = {memory: memory.written_bytes(scene.device) for memory in (lc, be)}
+    refaults = {memory: memory.stat("workingset_refault_anon") for memory in (lc, be)}
+    own_bytes = lc.anonymous_bytes() + be.anonymous_bytes() - used_bytes(daemon)
+    budget = (budget_that_takes_cold_memory(daemon) if sampled
+              else vm["resident_bytes"] - HOT_MIB * MIB)
+    lower_budget(daemon, budget)
+
+    def held_bytes():
+        return lc.anonymous_bytes() + be.anonymous_bytes() - own_bytes
+
+    def settled():
+        # QEMU's own memory varies by a few MiB, and a guest may move its pages.
+        return held_bytes() <= budget + 6 * MIB and all(
+            memory.present_share(memory.domain.workload.addresses()[0]) >= 0.99
+            for memory in (lc, be))
+
+    wait_for(settled, "the kernel's counters to agree, with the hot sets resident")
+    print(daemon.cli("status").stdout)
+    for memory in lc, be:
+        written[memory] = memory.written_bytes(scene.device) - written[memory]
+        refaults[memory] = memory.stat("workingset_refault_anon") - refaults[memory]
+        print(f"{memory.domain.name}: {memory.stat('zswapped') / MIB:.1f} MiB in zswap, taking "
+              f"{memory.stat('zswap') / MIB:.1f}; {written[memory] / MIB:.2f} MiB written to disk; "
+              f"{refaults[memory]} refaults")
+    print(f"budget {budget / MIB:.1f} MiB, held {held_bytes() / MIB:.1f}")
+    assert lc.stat("zswapped") >= 8 * MIB
+    # Linux 6.1 cannot keep what zswap turns down off the disk.
+    share = 0.01 if "memory.zswap.writeback" in lc.settings() else 0.25
+    assert written[lc] <= share * lc.stat("zswapped")
+    assert written[be] >= FILL_MIB // 2 * MIB
+    assert be.stat("zswapped") <= 0.01 * written[be]
+    if sampled:
+        assert max(refaults.values()) * PAGE < HOT_MIB * MIB / 2
+
+    for domain in scene.domains:
+        domain.workload.verify()
+    wait_for(lambda: daemon.vm("lc")["swap_ins_pool"] * PAGE > MIB, "LC's swap-ins to show")
+    wait_for(lambda: daemon.vm("be")["swap_ins_disk"] * PAGE > MIB, "BE's swap-ins to show")
+
+    assert daemon.stop() == 0
+    assert scene.settings() == scene.originals
+    for memory in lc, be:
+        assert memory.present_share(memory.domain.workload.addresses()[1]) >= 0.99
+        # Otherwise the next eviction finds a valid copy in swap, and writes nothing.
+        assert memory.domain.workload.rewrite().bad == 0
+
+
+def test_min_holds_against_the_kernels_own_reclaim(harness, scene):
+    daemon = scene.manage(harness)
+    before = scene.be.mapped_bytes()
+    least = daemon.vm("be")["resident_bytes"] // MIB - 16
+    daemon.cli("set", "be", "--class", "be", "--min", f"{least}MiB")
+    wait_for(lambda: scene.be.settings()["memory.min"] == str(least * MIB), "memory.min")
+    wait_for(lambda: scene.be.settings()["memory.swap.max"] != "max", "memory.swap.max")
+
+    with pytest.raises(BlockingIOError):
+        (scene.be.cgroup / "memory.reclaim").write_text("1G")
+    assert before - scene.be.mapped_bytes() <= 18 * MIB
+
+    daemon.cli("release", "be")
+    assert scene.be.settings() == scene.originals[1]
+
+
+@pytest.mark.slow
+def test_pool_goes_to_disk_when_the_class_changes(harness, scene):
+    if "memory.zswap.writeback" not in scene.lc.settings():
+        pytest.skip("this kernel keeps a page in zswap when it reads it")
+    daemon = scene.manage(harness)
+    daemon.cli("reclaim", "lc", "24MiB")
+    pooled = scene.lc.stat("zswap")
+    written = scene.lc.written_bytes(scene.device)
+    assert pooled > 4 * MIB
+
+    daemon.cli("set", "lc", "--class", "be")
+    lower_budget(daemon, used_bytes(daemon) - pooled * 2 // 3)
+    wait_for(lambda: scene.lc.stat("zswap") < pooled / 2, "zswap to shrink")
+    assert scene.lc.written_bytes(scene.device) - written > pooled / 2
+    scene.lc.domain.workload.verify()
+
+
+@pytest.mark.parametrize("heir", [pytest.param("successor", marks=pytest.mark.slow), "rescue"])
+def test_settings_and_pages_come_back_after_a_crash(harness, scene, heir):
+    daemon = scene.manage(harness)
+    cold = scene.be.domain.workload.addresses()[1]
+    while scene.be.present_share(cold) > 0.9:
+        daemon.cli("reclaim", "be", "16MiB")
+    daemon.kill()
+    assert scene.settings() != scene.originals
+
+    if heir == "rescue":
+        run([*daemon.command(), "--rescue"])
+    else:
+        for domain in scene.domains:
+            domain.tag(None)
+        daemon.start()
+        wait_for(lambda: not daemon.status()["vms"], "the VMs to be let go")
+    assert scene.settings() == scene.originals
+    assert scene.be.present_share(cold) == 1
+
+
+def test_cgroup_is_given_up_while_it_is_shared(harness, scene):
+    daemon = scene.manage(harness)
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as stranger:
+        (scene.be.cgroup / "cgroup.procs").write_text(str(stranger.pid))
+        wait_for(lambda: "to itself" in (daemon.vm("be")["engine_limits"] or ""), "the notice")
+        assert scene.be.settings() == scene.originals[1]
+    wait_for(lambda: scene.be.settings()["memory.zswap.max"] == "0", "it to be taken up again")
+
+
+@pytest.mark.slow
+def test_zswap_is_named_and_not_switched_on(harness, scene):
+    daemon = scene.manage(harness)
+    with setting(ZSWAP / "enabled", "N"):
+        wait_for(lambda: f"echo Y >{ZSWAP}/enabled" in (daemon.vm("lc")["engine_limits"] or ""),
+                 "the mend")
+        assert (ZSWAP / "enabled").read_text() == "N\n"
+
+
+@pytest.mark.slow
+def test_locked_vm_is_counted_and_left_alone(harness, scene):
+    daemon = scene.manage(harness)
+    domain = scene.libvirtd.domain("locked", {"class": "be"}, memory_mib=32, qemu=STOCK_QEMU,
+                                   memory_backing="<memoryBacking><locked/></memoryBacking>",
+                                   start=False)
+    domain.virsh("start", "--paused")
+    harness.on_close(domain.destroy)
+    assert "left alone" in daemon.wait_state("locked", "unmanaged")["reason"]
+    status = daemon.status()
+    managed = sum(vm["resident_bytes"] + vm["pool_bytes"] for vm in status["vms"] if vm["engine"])
+    assert status["host"]["used_bytes"] - managed == pytest.approx(32 * MIB, abs=2 * MIB)
+    assert HostMemory(domain).settings()["memory.zswap.max"] == "max"
+
+
+def test_guests_have_every_byte(scene):
+    for domain in scene.domains:
+        domain.workload.verify()
