@@ -30,9 +30,11 @@ static inline void lock_drop(pthread_mutex_t **lock)
 }
 
 /* Holds the lock to the end of the enclosing block. */
+/* NOLINTBEGIN(bugprone-macro-parentheses): it is a declaration. */
 #define LOCK_SCOPE(lock)                                                                           \
     __attribute__((cleanup(lock_drop), unused)) pthread_mutex_t *G_PASTE(held_, __LINE__) =        \
         lock_take(lock)
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 /* False once deadline_ns, on the clock of clock_now_ns(), has passed. */
 static inline bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *lock,
