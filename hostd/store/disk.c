@@ -53,7 +53,7 @@ static size_t place(Store *store, StoreContext *context, Tier *tier, Transfer **
                                  count - placed, &slot);
         if (*result < 0)
             break;
-        for (int i = 0; i < *result; i++, slot++) {
+        for (int i = 0; i < *result && placed < count; i++, slot++) {
             Transfer *transfer = pending[placed++];
 
             transfer->to = entry_make_tier(slot, transfer->checksum);
