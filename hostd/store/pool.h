@@ -79,8 +79,8 @@ bool pool_can_share_locked(const Pool *pool, ObjectId object, unsigned size_clas
 
 /* Lowers the limits of spans so that the objects above them fit below. Returns whether any did. */
 bool pool_plan_compaction(Pool *pool);
-/* Lifts the span's limit and gives back its memory above the last used slot; returns how much. */
-uint64_t pool_trim(Pool *pool, uint32_t span);
+/* Lifts span id's limit and gives back its memory above the last used slot; returns how much. */
+uint64_t pool_trim(Pool *pool, uint32_t id);
 
 static inline uint32_t object_span(ObjectId object)
 {

@@ -16,6 +16,9 @@ from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import run
 from tests.lib.host_memory import HostMemory
 
+# docs/kernel-engine.md says which of these have passed.
+pytestmark = pytest.mark.slow
+
 FILL_MIB = 48
 HOT_MIB = 6
 HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
@@ -180,7 +183,6 @@ def test_min_holds_against_the_kernels_own_reclaim(harness, scene):
     assert scene.be.settings() == scene.originals[1]
 
 
-@pytest.mark.slow
 def test_pool_goes_to_disk_when_the_class_changes(harness, scene):
     if "memory.zswap.writeback" not in scene.lc.settings():
         pytest.skip("this kernel keeps a page in zswap when it reads it")
@@ -197,7 +199,7 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene):
     scene.lc.domain.workload.verify()
 
 
-@pytest.mark.parametrize("heir", [pytest.param("successor", marks=pytest.mark.slow), "rescue"])
+@pytest.mark.parametrize("heir", ["successor", "rescue"])
 def test_settings_and_pages_come_back_after_a_crash(harness, scene, heir):
     daemon = scene.manage(harness)
     cold = scene.be.domain.workload.addresses()[1]
@@ -226,7 +228,6 @@ def test_cgroup_is_given_up_while_it_is_shared(harness, scene):
     wait_for(lambda: scene.be.settings()["memory.zswap.max"] == "0", "it to be taken up again")
 
 
-@pytest.mark.slow
 def test_zswap_is_named_and_not_switched_on(harness, scene):
     daemon = scene.manage(harness)
     with setting(ZSWAP / "enabled", "N"):
@@ -235,7 +236,6 @@ def test_zswap_is_named_and_not_switched_on(harness, scene):
         assert (ZSWAP / "enabled").read_text() == "N\n"
 
 
-@pytest.mark.slow
 def test_locked_vm_is_counted_and_left_alone(harness, scene):
     daemon = scene.manage(harness)
     domain = scene.libvirtd.domain("locked", {"class": "be"}, memory_mib=32, qemu=STOCK_QEMU,
