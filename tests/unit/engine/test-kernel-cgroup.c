@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "engine/kernel/cgroup.h"
+#include "scratch-dir.h"
 #include "util/error.h"
 #include "util/frame.h"
 
@@ -43,7 +44,7 @@ static void make_cgroup(const char *path, pid_t neighbour)
 
 static void set_up(Fixture *fixture, G_GNUC_UNUSED const void *data)
 {
-    fixture->root = g_strdup(g_get_user_runtime_dir());
+    fixture->root = g_strdup(scratch_dir());
     fixture->path = g_build_filename(fixture->root, "cgroup", NULL);
     fixture->vm_dir = g_build_filename(fixture->root, "vm", NULL);
     /* No process has that number, so like a kernel thread it runs no program. */
@@ -169,7 +170,7 @@ static void add(const char *name, void (*test)(Fixture *fixture, const void *dat
 
 int main(int argc, char **argv)
 {
-    g_test_init(&argc, &argv, G_TEST_OPTION_ISOLATE_DIRS, NULL);
+    g_test_init(&argc, &argv, NULL);
     add("puts-back-what-it-changed-and-no-more", test_puts_back);
     add("successor-puts-back-from-the-record", test_successor);
     add("changes-nothing-that-it-cannot-record", test_records_first);

@@ -2,6 +2,7 @@
 #include <glib/gstdio.h>
 
 #include "engine/pager/placement.h"
+#include "scratch-dir.h"
 #include "util/error.h"
 
 static const uint8_t instance[16] = {1, 2, 3};
@@ -13,10 +14,9 @@ static const char version_1[] = "[vmtier]\nversion=1\ninstance=01020300000000000
 
 static const char *make_dir(const char *record)
 {
-    const char *dir = g_get_user_data_dir();
+    const char *dir = scratch_dir();
     g_autofree char *path = g_build_filename(dir, "blocks", NULL);
 
-    g_assert_cmpint(g_mkdir_with_parents(dir, 0700), ==, 0);
     g_assert_true(!record || g_file_set_contents(path, record, -1, NULL));
     return dir;
 }
@@ -78,7 +78,7 @@ static void test_refuses_what_it_cannot_trust(void)
 
 int main(int argc, char **argv)
 {
-    g_test_init(&argc, &argv, G_TEST_OPTION_ISOLATE_DIRS, NULL);
+    g_test_init(&argc, &argv, NULL);
     g_test_add_func("/placement/keeps-places-and-reuses-gaps", test_keeps_places_and_reuses_gaps);
     g_test_add_func("/placement/opens-version-1", test_opens_version_1);
     g_test_add_func("/placement/refuses-what-it-cannot-trust", test_refuses_what_it_cannot_trust);

@@ -7,7 +7,7 @@
 #include "notify/peer.h"
 #include "session.h"
 
-#define FAKE_FRAMES (80 * 1024U)
+#define FAKE_FRAMES 81920U
 
 typedef struct {
     _Atomic uint64_t evicted[FAKE_FRAMES / 64];
