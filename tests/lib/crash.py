@@ -1,7 +1,9 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A daemon with crash points, and busy VMs that take it through every step that it has."""
 
+import os
 import re
+from pathlib import Path
 
 from .base import BUILD, ROOT, wait_for
 from .harness import Harness
@@ -21,7 +23,7 @@ size = 12MiB
 path = {large}
 size = 64MiB
 """
-CRASH_DAEMON = BUILD / "tests/client/vmtierd-crash"
+CRASH_DAEMON = Path(os.environ.get("VMTIER_CRASH_DAEMON", BUILD / "tests/client/vmtierd-crash"))
 
 
 def crash_points() -> list[str]:

@@ -111,8 +111,10 @@ def build_project(mutant: Mutant) -> dict[str, str]:
     build = copy_project(mutant)
     if mutant.file.startswith("guest-agent/module/"):
         return {"VMTIER_MODULE_SOURCES": str(WORK / "source/guest-agent/module")}
-    build_step(["ninja", "-C", build, "hostd/vmtierd", "cli/vmtier"])
-    return {"VMTIER_DAEMON": str(build / "hostd/vmtierd"), "VMTIER_CLI": str(build / "cli/vmtier")}
+    programs = {"VMTIER_DAEMON": "hostd/vmtierd", "VMTIER_CLI": "cli/vmtier",
+                "VMTIER_CRASH_DAEMON": "tests/client/vmtierd-crash"}
+    build_step(["ninja", "-C", build, *programs.values()])
+    return {variable: str(build / program) for variable, program in programs.items()}
 
 
 def run_test(test: str, mutant: Optional[Mutant]) -> "subprocess.CompletedProcess[str]":
