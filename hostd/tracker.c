@@ -62,8 +62,8 @@ Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass clas
     tracker->sampler = sampler;
     tracker->options = *options;
     tracker->class = class;
-    g_mutex_init(&tracker->lock);
-    g_mutex_init(&tracker->census_lock);
+    lock_init(&tracker->lock);
+    lock_init(&tracker->census_lock);
     tracker->policy = policy_new(&options->policy, error);
     if (!tracker->policy ||
         !arena_init(&tracker->accounts, MAX_REGIONS * sizeof(RegionAccount), error))
@@ -80,8 +80,8 @@ void tracker_free(Tracker *tracker)
     policy_free(tracker->policy);
     sampler_free(tracker->sampler);
     arena_clear(&tracker->accounts);
-    g_mutex_clear(&tracker->lock);
-    g_mutex_clear(&tracker->census_lock);
+    pthread_mutex_destroy(&tracker->lock);
+    pthread_mutex_destroy(&tracker->census_lock);
     g_free(tracker);
 }
 
@@ -129,7 +129,7 @@ void tracker_publish_counts(Tracker *tracker)
     PolicyCounts counts = policy_counts(tracker->policy);
     uint64_t metadata_bytes =
         sizeof *tracker + tracker->accounts.size_bytes + policy_metadata_bytes(tracker->policy);
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->census_lock);
+    LOCK_SCOPE(&tracker->census_lock);
 
     tracker->counts = counts;
     tracker->metadata_bytes = metadata_bytes;
@@ -165,7 +165,7 @@ static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns
 
 void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->census_lock);
+    LOCK_SCOPE(&tracker->census_lock);
     const PolicyCounts *counts = &tracker->counts;
     EngineStats stats;
 
@@ -194,7 +194,7 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
 
 bool tracker_prepare(Tracker *tracker, uint64_t now_ns)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->census_lock);
+    LOCK_SCOPE(&tracker->census_lock);
     const PolicyCounts *counts = &tracker->counts;
 
     if (now_ns >= tracker->wanted_until_ns)
@@ -236,7 +236,7 @@ static void catch_up(Tracker *tracker, Warmth warmth, size_t wanted)
 
 size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
 
     max = MIN(max, ENGINE_BATCH_FRAMES);
     catch_up(tracker, warmth, max);
@@ -250,7 +250,7 @@ size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t 
 
 void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
     uint64_t resident = 0;
 
     for (size_t i = 0; i < count; i++) {
@@ -266,7 +266,7 @@ void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count)
 void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frames)
 {
     for (FrameCount done = 0; done < range.count;) {
-        g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+        LOCK_SCOPE(&tracker->lock);
 
         for (FrameCount end = done + MIN(range.count - done, REGION_FRAMES); done < end; done++)
             frames[done] = (TrackerFrame){policy_heat(tracker->policy, range.first + done),

@@ -8,6 +8,7 @@
 #include "policy/trace_format.h"
 #include "tracker.h"
 #include "util/arena.h"
+#include "util/lock.h"
 
 typedef struct TraceFeed TraceFeed;
 
@@ -51,7 +52,7 @@ struct Tracker {
     _Atomic bool reached_warm; /* a pick has run out of cold frames since the last step */
 
     /* Never held across a system call that may block. */
-    GMutex lock;
+    pthread_mutex_t lock;
     Policy *policy;
     EngineLayout *layout;
     RegionIndex catch_up_cursor;
@@ -72,7 +73,7 @@ struct Tracker {
     EngineStats swept_stats; /* as the last sweep began */
 
     /* Held for a few instructions only. Taken after lock. */
-    GMutex census_lock;
+    pthread_mutex_t census_lock;
     PolicyCounts counts;
     uint64_t metadata_bytes;
     uint64_t cpu_ns;

@@ -97,7 +97,7 @@ static bool should_sample(Tracker *tracker, RegionIndex index)
 
 static void gather(Tracker *tracker, Batch *batch, bool scanning)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
     Sweep *sweep = &tracker->sweep;
 
     batch->count = 0;
@@ -141,7 +141,7 @@ static bool pay_for_arming(Tracker *tracker, RegionIndex index, unsigned touched
 /* Hands the samples to the policy, and fills in each window what to arm and what to spare. */
 static void judge(Tracker *tracker, Batch *batch, RegionBits *granted)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
 
     for (size_t i = 0; i < batch->count; i++) {
         SampleWindow *window = &batch->windows[i];
@@ -201,7 +201,7 @@ static bool sample(Tracker *tracker, Batch *batch)
         return false;
     }
 
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
     for (size_t i = 0; i < batch->count; i++)
         policy_confirm_armed(tracker->policy, window_region(&batch->windows[i]), &granted[i]);
     return true;
@@ -228,9 +228,9 @@ static void begin_sweep(Tracker *tracker, Round number, Demand demand, const Eng
 
     bool needed = last.number == 0 || has_news(stats, &tracker->swept_stats) ||
                   (sampling && (traced || last.starved || policy_wants_samples(tracker->policy)));
-    g_mutex_lock(&tracker->census_lock);
+    pthread_mutex_lock(&tracker->census_lock);
     tracker->sampled_sweeps = sampling ? tracker->sampled_sweeps + 1 : 0;
-    g_mutex_unlock(&tracker->census_lock);
+    pthread_mutex_unlock(&tracker->census_lock);
     tracker->swept_stats = *stats;
     tracker->sweep = (Sweep){
         .number = number,
@@ -271,7 +271,7 @@ static bool sweep_slice(Tracker *tracker, bool scanning)
     if (!tracker->sweep.traced)
         tracker->cpu.balance_ns -= (double)spent_ns;
 
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->census_lock);
+    LOCK_SCOPE(&tracker->census_lock);
     tracker->cpu_ns += spent_ns;
     tracker->sampled_frames += frames;
     return answered;
@@ -284,9 +284,9 @@ static double earn_allowances(Tracker *tracker, uint64_t now_ns, Demand demand,
     const TrackerOptions *options = &tracker->options;
     uint64_t elapsed_ns = tracker->started ? now_ns - tracker->stepped_ns : SAVINGS_NS;
 
-    g_mutex_lock(&tracker->census_lock);
+    pthread_mutex_lock(&tracker->census_lock);
     bool lacks_cold = demand == DEMAND_SHORT && tracker->counts.cold == 0;
-    g_mutex_unlock(&tracker->census_lock);
+    pthread_mutex_unlock(&tracker->census_lock);
     if (atomic_exchange(&tracker->reached_warm, false) || lacks_cold)
         tracker->urgent_until_ns = now_ns + options->policy.period_ns;
 
@@ -306,7 +306,7 @@ static double earn_allowances(Tracker *tracker, uint64_t now_ns, Demand demand,
 static void begin_sweep_if_due(Tracker *tracker, Round number, Demand demand,
                                const EngineStats *stats)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
     bool traced = tracker_serve_trace(tracker) && !stats->scanning;
 
     /* A migration or a dump maps every frame, so what is armed would all seem touched. */
@@ -321,7 +321,7 @@ static void begin_sweep_if_due(Tracker *tracker, Round number, Demand demand,
 /* Returns whether a trace is on. */
 static bool finish_traced_sweep(Tracker *tracker)
 {
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
 
     if (tracker->sweep.traced && (tracker->sweep.left == 0 || !tracker->trace)) {
         tracker->sweep.traced = false;
@@ -340,10 +340,10 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
     now_ns = MAX(now_ns, tracker->stepped_ns);
     tracker->engine->ops->stats(tracker->engine, &stats);
 
-    g_mutex_lock(&tracker->census_lock);
+    pthread_mutex_lock(&tracker->census_lock);
     if (now_ns < tracker->wanted_until_ns)
         demand = DEMAND_SHORT;
-    g_mutex_unlock(&tracker->census_lock);
+    pthread_mutex_unlock(&tracker->census_lock);
 
     double cpu_rate = earn_allowances(tracker, now_ns, demand, &stats);
     Round number = (Round)((now_ns - tracker->started_ns) / round_ns + 1);

@@ -149,7 +149,7 @@ bool tracker_trace_start(Tracker *tracker, int fd, GError **error)
         return fail(error, VMTIER_ERROR_FAILED,
                     "no sampler works for this VM; the daemon's log says why");
 
-    g_autoptr(GMutexLocker) locked = g_mutex_locker_new(&tracker->lock);
+    LOCK_SCOPE(&tracker->lock);
     tracker_serve_trace(tracker);
     if (tracker->trace)
         return fail(error, VMTIER_ERROR_FAILED,
