@@ -3,8 +3,7 @@ client_dep = declare_dependency(
   include_directories: include_directories('.'),
   dependencies: [util_dep])
 
-executable('native-vm', 'native-vm.c', '../guest/pages.c', '../guest/hot.c',
-  dependencies: client_dep)
+executable('native-vm', 'native-vm.c', '../guest/pages.c', dependencies: client_dep)
 executable('vmtierd-crash', 'crash-points.c', link_whole: daemon_lib, dependencies: daemon_deps)
 
 fuse = dependency('fuse3', required: false, include_type: 'system')

@@ -11,7 +11,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-#include "../guest/hot.h"
+#include "../guest/pages.h"
 #include "client.h"
 #include "util/frame.h"
 
@@ -24,7 +24,6 @@ typedef struct {
     Client *client;
     size_t capacity; /* pages */
     Pages pages;
-    HotSet hot;
     _Atomic size_t filled; /* pages.count, for other threads */
     GPtrArray *threads;
     _Atomic bool stopping;
@@ -171,8 +170,6 @@ static void obey(NativeVm *vm, const char *command, const size_t *numbers)
         g_ptr_array_add(vm->threads, g_thread_new("grow", run_grow, vm));
     } else if (strcmp(command, "churn") == 0) {
         g_ptr_array_add(vm->threads, g_thread_new("churn", run_churn, vm));
-    } else if (strcmp(command, "hot") == 0) {
-        hot_start(&vm->hot, &(HotSpec){0, numbers[0], 1, 1, numbers[1], false});
     } else if (strcmp(command, "stop") == 0) {
         stop(vm);
     } else if (strcmp(command, "check") == 0) {
@@ -218,7 +215,6 @@ int main(int argc, char **argv)
     vm.capacity = options.size_bytes / PAGE_BYTES;
     vm.seed = strtoull(argv[8], NULL, 10) << 32;
     vm.threads = g_ptr_array_new_with_free_func(join);
-    vm.hot.pages = &vm.pages;
     pages_init(&vm.pages);
     vm.pages.bytes = client_memory(vm.client);
     while (fgets(line, sizeof line, stdin)) {

@@ -44,7 +44,3 @@ class MemoryCgroup:
             (self.path / "memory.oom_control").write_text("1")
         else:
             Path(f"/proc/{pid}/oom_score_adj").write_text("-1000")
-
-    def usage_bytes(self) -> int:
-        name = "memory.usage_in_bytes" if self.is_v1 else "memory.current"
-        return int((self.path / name).read_text())

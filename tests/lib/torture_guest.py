@@ -12,6 +12,7 @@ from .daemon import Daemon
 from .direct import Guest
 from .harness import Harness
 from .image import Image
+from .kvm import kvm_works
 
 NODE_MIB = 96
 IMAGE = Image(modules=("virtio_balloon",))
@@ -108,13 +109,17 @@ class TorturedGuest:
         target = self._start("-incoming", address)
         target.qmp.execute("query-status")
         source.qmp.execute("migrate-set-parameters", {"downtime-limit": 60000})
+        # QEMU 7.2 clears its dirty bitmap without telling TCG's TLB, and so can miss writes.
+        if not kvm_works():
+            source.pause()
         source.qmp.execute("migrate", {"uri": address})
 
         def arrived() -> bool:
             assert source.qmp.execute("query-migrate")["status"] != "failed", source.log()
-            return bool(target.qmp.execute("query-status")["running"])
+            return bool(target.qmp.execute("query-status")["status"] != "inmigrate")
 
         wait_for(arrived, "the migration")
+        target.resume()
         source.kill()
         self.guest = target
 
@@ -125,5 +130,9 @@ class TorturedGuest:
         (action,) = self.dice.choices(actions, weights=[5, 3, 2, 2, 2, 1])
         self._evict()
         action()
-        self.guest.workload.verify()
+        try:
+            self.guest.workload.verify()
+        except (AssertionError, RuntimeError) as error:
+            error.add_note(f"after {action.__name__}:\n{self.guest.run('dmesg | tail -n 30')}")
+            raise
         self.done[action.__name__] += 1
