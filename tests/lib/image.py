@@ -20,6 +20,9 @@ BASE_MODULES = ("virtio_pci", "virtio_console", "virtio_blk")
 COMMAND_LINE = ("console=ttyS0 quiet mitigations=off cryptomgr.notests no_timer_check "
                 "tsc=reliable nowatchdog rcupdate.rcu_cpu_stall_suppress=1 "
                 "initcall_blacklist=jent_mod_init memhp_default_state=online")
+# A booting kernel patches code that its other CPUs run. QEMU 7.2's TCG can then keep a stale
+# translation, and the kernel dies on a stray int3. So tests/guest/init starts the other CPUs.
+ONE_CPU_AT_BOOT = "maxcpus=1"
 
 
 @dataclass(frozen=True)
@@ -123,7 +126,7 @@ class Image:
         """Leaves all in directory: an unprivileged QEMU may be unable to read the cache."""
         kernel = Kernel.get(self.kernel)
         boot = Boot(directory / "vmlinuz", directory / "initramfs",
-                    f"{COMMAND_LINE} {self.append}".strip())
+                    f"{COMMAND_LINE} {ONE_CPU_AT_BOOT} {self.append}".strip())
         shutil.copy(kernel.vmlinuz, boot.kernel)
         with tempfile.TemporaryDirectory() as stage:
             root = Initramfs(Path(stage))

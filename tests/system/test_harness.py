@@ -37,6 +37,10 @@ def test_image_holds_extra_files_and_programs(guest):
     assert guest.try_run("echo no >&2; exit 3") == (3, "no\n")
 
 
+def test_every_cpu_is_online(guest):
+    assert guest.run("nproc") == "2\n"
+
+
 def test_workload_finds_changed_zeroed_and_stale_pages(guest, workload):
     workload.fill(1)
     _, pages = workload.addresses()
