@@ -12,7 +12,6 @@ from .daemon import Daemon
 from .direct import Guest
 from .harness import Harness
 from .image import Image
-from .kvm import kvm_works
 
 NODE_MIB = 96
 IMAGE = Image(modules=("virtio_balloon",))
@@ -109,9 +108,6 @@ class TorturedGuest:
         target = self._start("-incoming", address)
         target.qmp.execute("query-status")
         source.qmp.execute("migrate-set-parameters", {"downtime-limit": 60000})
-        # QEMU 7.2 clears its dirty bitmap without telling TCG's TLB, and so can miss writes.
-        if not kvm_works():
-            source.pause()
         source.qmp.execute("migrate", {"uri": address})
 
         def arrived() -> bool:
@@ -119,7 +115,6 @@ class TorturedGuest:
             return bool(target.qmp.execute("query-status")["status"] != "inmigrate")
 
         wait_for(arrived, "the migration")
-        target.resume()
         source.kill()
         self.guest = target
 

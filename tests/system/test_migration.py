@@ -128,6 +128,32 @@ def test_h9_hot_add_snapshot_dump_and_postcopy(harness):
     arrived.workload.verify()
 
 
+def test_h9_migration_under_tcg_loses_no_write(harness):
+    """The firmware counts in one page for ever, so that page never leaves the emulated TLB."""
+    directory = harness.new_directory("data")
+    count_for_ever = bytes.fromhex("66ff060080 ebf9")  # inc dword [0x8000]; jmp back
+    (directory / "firmware").write_bytes(bytes(0xfff0) + count_for_ever.ljust(16, b"\0"))
+    machine = ["-bios", directory / "firmware"]
+    source = BareQemu(harness, machine, policy=None, accel="tcg")
+    uri = f"unix:{directory}/migration.sock"
+    target = BareQemu(harness, [*machine, "-S", "-incoming", uri], policy=None, accel="tcg")
+    target.qmp.execute("query-status")
+
+    def made_passes():
+        state = source.qmp.execute("query-migrate")
+        return state["status"] == "completed" or state.get("ram", {}).get("dirty-sync-count", 0) > 4
+
+    # Not even one page fits in this downtime, so it makes pass after pass while the guest runs.
+    source.qmp.execute("migrate-set-parameters", {"downtime-limit": 1, "max-bandwidth": MIB})
+    source.qmp.execute("migrate", {"uri": uri})
+    wait_for(made_passes, "a few passes")
+    source.qmp.execute("migrate-set-parameters", {"downtime-limit": 1000})
+    wait_for(lambda: target.qmp.execute("query-status")["status"] == "paused", "the migration")
+
+    assert "0x00000000" not in source.hmp("xp /1wx 0x8000")
+    assert target.hmp("xp /1wx 0x8000") == source.hmp("xp /1wx 0x8000")
+
+
 @pytest.mark.parametrize("daemon_state", ["up", "down"])
 def test_pool_and_tier_are_freed_when_a_vm_ends(harness, daemon_state):
     contents = harness.new_directory("data") / "contents"
