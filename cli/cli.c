@@ -102,3 +102,11 @@ GStrv cli_parse(Cli *cli, int argc, char **argv, const GOptionEntry *entries, un
     return check_operands(cli, operands, min_operands, max_operands) ? g_steal_pointer(&operands)
                                                                      : NULL;
 }
+
+GStrv cli_parse_json(Cli *cli, int argc, char **argv, gboolean *json, unsigned min_operands,
+                     unsigned max_operands)
+{
+    const GOptionEntry entries[] = {CLI_JSON_OPTION(*json), {0}};
+
+    return cli_parse(cli, argc, argv, entries, min_operands, max_operands);
+}

@@ -22,6 +22,9 @@ typedef int (*CliCommand)(Cli *cli, int argc, char **argv);
  */
 GStrv cli_parse(Cli *cli, int argc, char **argv, const GOptionEntry *entries, unsigned min_operands,
                 unsigned max_operands);
+/* The same for a command whose only option is --json. */
+GStrv cli_parse_json(Cli *cli, int argc, char **argv, gboolean *json, unsigned min_operands,
+                     unsigned max_operands);
 
 /* These print a message, made safe for the terminal, and return the exit status. */
 int cli_fail(const char *format, ...) G_GNUC_PRINTF(1, 2);

@@ -17,8 +17,7 @@ static JsonObject *move(const Cli *cli, GStrv operands, const char *doing, GErro
 int cli_reclaim(Cli *cli, int argc, char **argv)
 {
     gboolean json = FALSE;
-    const GOptionEntry entries[] = {CLI_JSON_OPTION(json), {0}};
-    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 2, 2);
+    g_auto(GStrv) operands = cli_parse_json(cli, argc, argv, &json, 2, 2);
     g_autoptr(GError) error = NULL;
     SizeSpec wanted = {0};
 
@@ -45,8 +44,7 @@ int cli_reclaim(Cli *cli, int argc, char **argv)
 int cli_release(Cli *cli, int argc, char **argv)
 {
     gboolean json = FALSE;
-    const GOptionEntry entries[] = {CLI_JSON_OPTION(json), {0}};
-    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 1, 1);
+    g_auto(GStrv) operands = cli_parse_json(cli, argc, argv, &json, 1, 1);
     g_autoptr(GError) error = NULL;
 
     if (!operands)

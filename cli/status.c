@@ -177,8 +177,7 @@ static void print_details(JsonObject *vm)
 int cli_status(Cli *cli, int argc, char **argv)
 {
     gboolean json = FALSE;
-    const GOptionEntry entries[] = {CLI_JSON_OPTION(json), {0}};
-    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 0, 1);
+    g_auto(GStrv) operands = cli_parse_json(cli, argc, argv, &json, 0, 1);
     g_autoptr(GError) error = NULL;
 
     if (!operands)
@@ -201,8 +200,7 @@ int cli_status(Cli *cli, int argc, char **argv)
 int cli_budget(Cli *cli, int argc, char **argv)
 {
     gboolean json = FALSE;
-    const GOptionEntry entries[] = {CLI_JSON_OPTION(json), {0}};
-    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 0, 1);
+    g_auto(GStrv) operands = cli_parse_json(cli, argc, argv, &json, 0, 1);
     g_autoptr(GError) error = NULL;
     uint64_t budget_bytes;
 

@@ -77,8 +77,7 @@ static bool names_file(const char *text)
 int cli_check(Cli *cli, int argc, char **argv)
 {
     gboolean json = FALSE;
-    const GOptionEntry entries[] = {CLI_JSON_OPTION(json), {0}};
-    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 1, 1);
+    g_auto(GStrv) operands = cli_parse_json(cli, argc, argv, &json, 1, 1);
     g_autoptr(GError) error = NULL;
 
     if (!operands)
