@@ -3,6 +3,8 @@
 
 import json
 import os
+import re
+import shlex
 import signal
 import socket
 from xml.etree import ElementTree
@@ -11,6 +13,7 @@ import pytest
 
 from tests.lib import MIB, QEMU, STOCK_QEMU, wait_for
 from tests.lib.base import run
+from tests.lib.faulty_disk import FaultyDisk
 from tests.lib.native import NativeVm
 
 HOSTILE = "a\x1b[2J<b>&\"c\"\\"
@@ -66,6 +69,35 @@ def test_reclaim_and_release_move_what_they_say(harness, daemon):
 
     daemon.cli("set", "db", "--class", "be")
     assert daemon.wait_managed("db")["class"] == "be"
+
+
+@pytest.mark.parametrize("on_terminal", [True, False], ids=["terminal", "pipe"])
+def test_reclaim_and_release_show_their_progress(harness, on_terminal):
+    disk = FaultyDisk(harness)
+    daemon = harness.daemon("2GiB", tiers=[disk.path])
+    vm = NativeVm(harness, daemon, "db", "be")
+    vm.fill(16, "random")
+    disk.set(read_pace=4 * MIB, write_pace=4 * MIB)
+
+    for words, doing, result in [(["reclaim", "db", "all"], "Evicting", "Evicted"),
+                                 (["release", "db"], "Restoring", "Restored")]:
+        command = [daemon.cli_binary, "--runtime-dir", daemon.runtime_dir, *words]
+        if on_terminal:
+            shown = run(["script", "--quiet", "--return", "--command",
+                         shlex.join(map(str, command)), "/dev/null"],
+                        env={**os.environ, "TERM": "xterm"}).stdout
+            bars = re.findall(rf"{doing} \[(#* *)\] +(\d+)%, .* of .*\x1b\[K", shown)
+            assert all(abs(bar.count("#") / len(bar) - int(percent) / 100) < 0.05
+                       for bar, percent in bars)
+            percents = [int(percent) for _, percent in bars]
+            assert f"\n\x1b[K{result} " in shown, "the bar is not wiped"
+        else:
+            done = run(command)
+            percents = [int(re.fullmatch(rf"{doing}: +(\d+)%, [ -~]+ of [ -~]+", line)[1])
+                        for line in done.stderr.splitlines()]
+            assert done.stdout.startswith(result)
+        assert percents == sorted(percents) and any(0 < percent < 100 for percent in percents)
+    vm.verify()
 
 
 def test_set_keeps_the_values_that_are_not_given(harness, daemon):
