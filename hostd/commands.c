@@ -118,7 +118,7 @@ static GPtrArray *read_rules(const Config *config, GError **error)
     for (unsigned i = 0; i < config->rules->len; i++) {
         const ConfigRule *rule = config->rules->pdata[i];
         VirtPatterns patterns = {rule->domain, rule->flavor, rule->partition};
-        VmTagText text = {rule->vm_class, rule->min, rule->max, rule->shares, NULL};
+        VmTagText text = {rule->vm_class, rule->min, rule->max, rule->shares, rule->engine};
         VmTag tag;
 
         if (!vm_tag_parse(&text, &tag, error)) {

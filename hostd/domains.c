@@ -66,6 +66,32 @@ static void on_stopped(const char *uuid, void *data)
     }
 }
 
+/* Whatever may have pages with us has a place, so no limit keeps a VM from its memory. */
+static bool has_place(const Vm *vm)
+{
+    return vm->uuid && (vm->dir || vm->engaged || vm->kernel || vm->busy);
+}
+
+bool domains_admit(Vm *vm)
+{
+    const Host *host = vm->host;
+    unsigned most = host->settings->config->most_domains;
+    unsigned taken = 0;
+
+    if (has_place(vm))
+        return true;
+    for (unsigned i = 0; i < host->vms->len; i++)
+        taken += has_place(host->vms->pdata[i]);
+    if (taken < most)
+        return true;
+
+    g_autofree char *reason = g_strdup_printf(
+        "vmtierd is at its limit of %u domains; raise most-domains in the [daemon] section", most);
+
+    vm_fail(vm, reason);
+    return false;
+}
+
 Virt *domains_watch(Host *host, const char *uri)
 {
     return virt_new(uri, &(VirtCallbacks){on_domain, on_stopped, host});

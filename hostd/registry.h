@@ -169,6 +169,8 @@ void vm_socket_follow_sessions(VmSocket *socket);
 /* domains.c */
 
 Virt *domains_watch(Host *host, const char *uri);
+/* Whether most-domains leaves room for this domain. If not, it gives the VM that reason. */
+bool domains_admit(Vm *vm);
 
 /* budget.c */
 

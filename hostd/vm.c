@@ -255,6 +255,6 @@ void vm_advance(Vm *vm)
         vm_follow_kernel(vm);
     else if (vm->ended || !(vm->engaged || vm_is_wanted(vm)))
         let_go(vm);
-    else if (vm->uuid && clock_now_ns() >= vm->next_try_ns)
+    else if (vm->uuid && clock_now_ns() >= vm->next_try_ns && domains_admit(vm))
         vm_connect(vm);
 }

@@ -30,6 +30,7 @@ typedef struct {
     char *min;
     char *max;
     char *shares;
+    char *engine;
 } ConfigRule;
 
 /* What a VM that attaches by vm.sock may ask for. */
@@ -46,6 +47,7 @@ typedef struct {
     uint64_t budget_bytes; /* 0 for automatic: keep 10% of the host's RAM available */
     char *connect;         /* libvirt's URI; NULL for none */
     char *runtime_dir;     /* absolute */
+    unsigned most_domains; /* of libvirt's, managed at once */
     GPtrArray *tiers;      /* ConfigTier; may be empty */
     GPtrArray *rules;      /* ConfigRule, in the file's order */
     ConfigSocket socket;

@@ -20,6 +20,7 @@ const OptionSpec config_option_table[] = {
     {"daemon", "budget", OPTION_SIZE, DAEMON(budget_bytes), "auto", 0, 0, NULL},
     {"daemon", "connect", OPTION_STRING, DAEMON(connect), "qemu:///system", 0, 0, NULL},
     {"daemon", "runtime-dir", OPTION_STRING, DAEMON(runtime_dir), DEFAULT_RUNTIME_DIR, 0, 0, NULL},
+    {"daemon", "most-domains", OPTION_UINT, DAEMON(most_domains), "1024", 1, 4096, NULL},
     {"socket", "group", OPTION_STRING, DAEMON(socket.group), "", 0, 0, NULL},
     {"socket", "highest-class", OPTION_CHOICE, DAEMON(socket.highest_class), "lc", 0, 0, classes},
     {"socket", "largest-min", OPTION_SIZE, DAEMON(socket.largest_min_bytes), "100%", 0, 0, NULL},
@@ -36,6 +37,7 @@ const OptionSpec config_option_table[] = {
     {"rule", "min", OPTION_STRING, RULE(min), "", 0, 0, NULL},
     {"rule", "max", OPTION_STRING, RULE(max), "", 0, 0, NULL},
     {"rule", "shares", OPTION_STRING, RULE(shares), "", 0, 0, NULL},
+    {"rule", "engine", OPTION_STRING, RULE(engine), "", 0, 0, NULL},
     {0},
 };
 

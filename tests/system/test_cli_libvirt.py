@@ -223,3 +223,33 @@ def test_rules_give_a_class_and_a_tag_wins(harness, libvirtd, new_domain):
     daemon.process.send_signal(signal.SIGHUP)
     assert daemon.wait_managed(by_flavor.name)["class"] == "lc"
     wait_for(lambda: not daemon.find_vm(by_name.name), "the VM without a rule to be let go")
+
+
+def test_a_rule_chooses_the_engine(harness, libvirtd, new_domain):
+    domain = new_domain(prefix="old-")
+    rule = "[rule old]\ndomain = old-*\nclass = be\nengine = {}\n"
+    daemon = harness.daemon("1GiB", libvirtd=libvirtd, config=rule.format("Kernel"))
+    wait_reason(daemon, domain, "asks for the kernel engine")
+    assert json.loads(daemon.cli("check", domain.name, "--json").stdout)["engine"] == "kernel"
+
+    daemon.config_path.write_text(rule.format("pager"))
+    daemon.process.send_signal(signal.SIGHUP)
+    wait_for(lambda: daemon.vm(domain.name)["engine"] == "pager", "the other engine")
+
+
+def test_domains_beyond_the_limit_wait_for_a_place(harness, libvirtd, new_domain):
+    daemon = harness.daemon("1GiB", libvirtd=libvirtd, config="[daemon]\nmost-domains = 2\n")
+    first, second = new_domain({"class": "lc"}), new_domain({"class": "be"})
+    for domain in (first, second):
+        daemon.wait_managed(domain.name)
+    third = new_domain({"class": "lc"})
+    wait_reason(daemon, third, "limit of 2 domains; raise most-domains")
+    assert daemon.vm(third.name)["state"] == "unmanaged"
+    first.destroy()
+    daemon.wait_managed(third.name)
+
+    # Those that depend on the daemon come back, whatever the limit is by then.
+    daemon.config_path.write_text("[daemon]\nmost-domains = 1\n")
+    daemon.restart()
+    for domain in (second, third):
+        daemon.wait_managed(domain.name)

@@ -124,6 +124,8 @@ def test_the_schema_agrees_with_check(vmtier, good, policy):
     ("[daemon]\nbugdet = 1G\n", [], 1, "a.conf:2: unknown key 'bugdet' in [daemon]; did you mean"),
     ("[pool]\n\nzstd-level = 40\n", [], 1, "a.conf:3: zstd-level: '40' is not in range"),
     ("\n[rule a]\ndomain = *\nclass = gold\n", [], 1, "a.conf:2: in this rule, class: 'gold'"),
+    ("[rule a]\ndomain = *\nclass = be\nengine = v8\n", [], 1, "engine: 'v8' is not an engine"),
+    ("[daemon]\nmost-domains = 5000\n", [], 1, "a.conf:2: most-domains: '5000' is not in range"),
     ("", ["--budget", "lots"], 1, "--budget: 'lots' is not a size"),
     ("", ["--bugdet=1G"], 2, "see vmtierd --help"),
     ("", ["start"], 2, "'start' is not a flag"),
