@@ -19,6 +19,9 @@ from tests.lib.image import COMMAND_LINE, Initramfs
 from tests.lib.kvm import kvm_works
 
 CPU = "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
+# With a thread for each CPU, TCG can keep a stale translation of code that the kernel patches, as
+# it does for each KVM guest. The host then dies on a stray int3.
+ACCEL = "tcg,thread=single"
 MEMORY_MIB = 3072
 SCRATCH_MIB = 8192
 TIMEOUT_SECONDS = 900
@@ -90,7 +93,7 @@ def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
         job = write_job(harness, command)
         console = harness.directory / "console.log"
         qemu = subprocess.Popen([
-            str(STOCK_QEMU), "-accel", "tcg", "-cpu", CPU, "-smp", "2", "-m", str(MEMORY_MIB),
+            str(STOCK_QEMU), "-accel", ACCEL, "-cpu", CPU, "-smp", "2", "-m", str(MEMORY_MIB),
             "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
@@ -109,11 +112,6 @@ def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
 
 def run_emulated(command: list[str], version: str) -> int:
     status, console = boot_and_run(command, version)
-    # Seen when KVM's first guest makes the kernel patch its own code, which can race with the other
-    # emulated CPU. Any other death of the host is a failure.
-    if not status and "int3: 0000" in console:
-        print("\nvmtier: the lab host died on a stray int3; trying once more", file=sys.stderr)
-        status, console = boot_and_run(command, version)
     if status != "0":
         print(f"vmtier: the end of the lab host's console:\n{console[-4000:]}", file=sys.stderr)
     if not status:
