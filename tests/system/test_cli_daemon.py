@@ -202,10 +202,10 @@ def test_top_shows_swap_ins_and_outlasts_the_daemon(harness, daemon):
 
     NativeVm(harness, daemon, "idle")
     vm = filled(harness, daemon, "zippy", "be", max="8M")
-    tmux("new-session", "-d", "-x", 80, "-y", 24, daemon.cli_binary, "--runtime-dir",
-         daemon.runtime_dir, "top", "--interval", "300ms")
+    # A shell gives the exit status, since tmux sometimes fails to collect it.
+    tmux("new-session", "-d", "-x", 80, "-y", 24, "sh", "-c", '"$@"; echo "status $?"; read x', "-",
+         daemon.cli_binary, "--runtime-dir", daemon.runtime_dir, "top", "--interval", "300ms")
     harness.on_close(lambda: tmux("kill-server"))
-    tmux("set-option", "remain-on-exit", "on")
     vm.churn()
     wait_for(lambda: row("zippy").endswith("s") and "[#" in row("zippy"), "a bar and a p99")
     vm.stop()
@@ -218,7 +218,7 @@ def test_top_shows_swap_ins_and_outlasts_the_daemon(harness, daemon):
     daemon.start()
     wait_for(lambda: row("# resident"), "recovery")
     tmux("send-keys", "q")
-    wait_for(lambda: tmux("display", "-p", "#{pane_dead_status}") == "0\n", "top to quit")
+    assert wait_for(lambda: row("status "), "top to quit") == "status 0"
 
 
 def test_doctor_names_a_mend_for_each_lack(harness, daemon):
