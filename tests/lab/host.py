@@ -19,9 +19,9 @@ from tests.lib.image import COMMAND_LINE, Initramfs
 from tests.lib.kvm import kvm_works
 
 CPU = "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
-# With a thread for each CPU, TCG can keep a stale translation of code that the kernel patches, as
-# it does for each KVM guest. The host then dies on a stray int3.
-ACCEL = "tcg,thread=single"
+# With more, TCG can keep a stale translation of code that the kernel patches, as it does for each
+# KVM guest, and the host dies on a stray int3. With thread=single, KVM guests barely run.
+CPUS = "1"
 MEMORY_MIB = 3072
 SCRATCH_MIB = 8192
 TIMEOUT_SECONDS = 900
@@ -93,7 +93,7 @@ def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
         job = write_job(harness, command)
         console = harness.directory / "console.log"
         qemu = subprocess.Popen([
-            str(STOCK_QEMU), "-accel", ACCEL, "-cpu", CPU, "-smp", "2", "-m", str(MEMORY_MIB),
+            str(STOCK_QEMU), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(MEMORY_MIB),
             "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
