@@ -10,9 +10,8 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.lib import MIB, STOCK_QEMU, holds_for, wait_for
-from tests.lib.base import is_running, run
+from tests.lib.base import is_running
 from tests.lib.domain_xml import NAMESPACE
-from tests.lib.libvirt import ordinary_user
 
 _numbers = itertools.count()
 
@@ -149,15 +148,6 @@ def test_a_transient_domain_takes_a_tag_but_no_prepare(daemon, new_domain):
 
 def test_a_stock_qemu_is_named_as_the_reason(daemon, new_domain):
     wait_reason(daemon, new_domain({"class": "lc"}, qemu=STOCK_QEMU), "stock QEMU")
-
-
-def test_h12_a_dropped_descriptor_is_named_as_the_reason(daemon, new_domain):
-    # A full descriptor table makes the kernel drop it just as a security module does.
-    domain = new_domain()
-    run(["prlimit", "--pid", domain.pid, "--nofile=3:"], user=ordinary_user().pw_uid,
-        group=ordinary_user().pw_gid)
-    domain.tag({"class": "lc"})
-    wait_reason(daemon, domain, "SELinux or AppArmor")
 
 
 def test_a_lost_libvirtd_stops_no_domain(daemon, libvirtd, new_domain):

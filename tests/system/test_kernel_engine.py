@@ -10,6 +10,7 @@ import pytest
 
 from bench.lib.swap import ZSWAP, kernel_swap, setting
 from tests.lib import MIB, PAGE, QEMU, STOCK_QEMU, holds_for, wait_for
+from tests.lib.agent import CHANNEL, agent_image, start_agent, start_swap, wait_agent
 from tests.lib.base import run
 from tests.lib.host_memory import HostMemory
 from tests.lib.native import NativeVm
@@ -41,9 +42,9 @@ def swap(harness):
 def new_domain(libvirtd, request):
     """Paused before its first instruction, unless it is to boot."""
     with contextlib.ExitStack() as stack:
-        def make(policy, boot=False, qemu=STOCK_QEMU, memory_mib=64, **options):
-            domain = libvirtd.domain(request.node.name[-40:], policy, qemu=qemu, start=False,
-                                     memory_mib=memory_mib, **options)
+        def make(policy, name=None, boot=False, qemu=STOCK_QEMU, memory_mib=64, **options):
+            domain = libvirtd.domain(name or request.node.name[-40:], policy, qemu=qemu,
+                                     start=False, memory_mib=memory_mib, **options)
             domain.virsh("start", *[] if boot else ["--paused"])
             stack.callback(libvirtd.virsh, "destroy", domain.name, check=False)
             return domain
@@ -192,4 +193,27 @@ def test_guest_shares_the_budget_with_the_pager_and_gets_every_page_back(harness
         let_go()
         assert memory.mapped_bytes() == pytest.approx(full, abs=8 * MIB)
     domain.resume()
+    domain.workload.verify()
+
+
+def test_agent_hides_what_the_kernel_has_evicted(harness, swap, daemon, new_domain):
+    # libvirt puts the name in the channel's path, which has to be short.
+    domain = new_domain({"class": "be"}, name="a", boot=True, memory_mib=192, memory_backing="",
+                        image=agent_image("6.12"), disks=[harness.disk(64)],
+                        devices=f"<channel type='unix'><target type='virtio' name='{CHANNEL}'/>"
+                                "</channel>")
+    group = "/sys/fs/cgroup/load"
+    start_swap(domain)
+    start_agent(domain)
+    domain.run(f"mkdir {group}; echo +memory >{group}/../cgroup.subtree_control; "
+               "echo never >/sys/kernel/mm/transparent_hugepage/enabled")
+    domain.workload.start(group)
+    domain.workload.fill(16)
+    _, addresses = domain.workload.addresses()
+    wait_agent(daemon, domain.name)
+
+    daemon.cli("reclaim", domain.name, "all")
+    wait_agent(daemon, domain.name, hidden_bytes=14 * MIB)
+    domain.run(f"echo 1G >{group}/memory.reclaim || true")
+    assert HostMemory(domain).present_share(addresses) < 0.2
     domain.workload.verify()

@@ -1,10 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """The daemon follows libvirt: domains that come, change and go, and libvirtd itself."""
 
+import os
+
 import pytest
 
 from tests.lib import MIB, STOCK_QEMU, holds_for, wait_for
+from tests.lib.base import run
 from tests.lib.domain_xml import NAMESPACE
+from tests.lib.libvirt import ordinary_user
 
 PLENTY = "2GiB"
 
@@ -208,3 +212,24 @@ def test_a_daemon_waits_for_a_libvirtd_that_starts_after_it(harness):
 
     libvirtd.start()
     daemon.wait_managed("patient")
+
+
+def test_h12_a_dropped_descriptor_is_named_and_the_guest_unharmed(site):
+    """A full descriptor table makes the kernel drop it just as a security module does."""
+    def limit_files(count):
+        run(["prlimit", "--pid", site.domain.pid, f"--nofile={count}:"],
+            user=ordinary_user().pw_uid, group=ordinary_user().pw_gid)
+
+    site.domain.tag(None)
+    site.wait_gone("early")
+    taken = {int(name) for name in os.listdir(f"/proc/{site.domain.pid}/fd")}
+    limit_files(min(set(range(len(taken) + 1)) - taken))
+    try:
+        site.domain.tag({"class": "lc"})
+        wait_for(lambda: "SELinux or AppArmor" in str(site.daemon.find_vm("early")), "the cause")
+        assert site.daemon.vm("early")["state"] == "unmanaged"
+        site.domain.workload.verify()
+    finally:
+        limit_files(1024)
+    site.daemon.wait_managed("early")
+    site.evict()
