@@ -174,8 +174,8 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
 
     /* The policy's counts may lag; frames that it has not heard of are unjudged. */
     uint64_t cold_bytes = MIN(frames_to_bytes(counts->cold), stats.resident_bytes);
-    uint64_t warm_bytes = MIN(frames_to_bytes(counts->resident - counts->cold - counts->unjudged),
-                              stats.resident_bytes - cold_bytes);
+    FrameCount warm = counts->resident - counts->cold - counts->unjudged - counts->untouched;
+    uint64_t warm_bytes = MIN(frames_to_bytes(warm), stats.resident_bytes - cold_bytes);
     *census = (TrackerCensus){
         .census.cold_bytes = cold_bytes,
         .census.warm_bytes = warm_bytes,

@@ -20,6 +20,7 @@ typedef struct {
     Arena group_masks;
     RegionIndex region_count;
     FrameCount members[BUCKET_COUNT];
+    FrameCount marked[BUCKET_COUNT]; /* the members whose high bits are not 0 */
     FrameIndex cursors[BUCKET_COUNT];
 } Buckets;
 
@@ -42,6 +43,16 @@ static inline unsigned buckets_get(const Buckets *buckets, FrameIndex frame)
     return *buckets_byte(buckets, frame) % BUCKET_COUNT;
 }
 
+/* Sets the user's bits. */
+static inline void buckets_mark(Buckets *buckets, FrameIndex frame, unsigned mark)
+{
+    uint8_t *byte = buckets_byte(buckets, frame);
+    unsigned bucket = *byte % BUCKET_COUNT;
+
+    buckets->marked[bucket] += (FrameCount)(mark != 0) - (*byte >= BUCKET_COUNT);
+    *byte = (uint8_t)(bucket | mark << BUCKET_BITS);
+}
+
 static inline void buckets_move(Buckets *buckets, FrameIndex frame, unsigned bucket)
 {
     uint8_t *byte = buckets_byte(buckets, frame);
@@ -53,6 +64,8 @@ static inline void buckets_move(Buckets *buckets, FrameIndex frame, unsigned buc
     *byte = (uint8_t)(*byte - old + bucket);
     buckets->members[old]--;
     buckets->members[bucket]++;
+    buckets->marked[old] -= *byte >= BUCKET_COUNT;
+    buckets->marked[bucket] += *byte >= BUCKET_COUNT;
     /* The old bucket's bits stay set until a search finds that they are stale. */
     ((uint64_t *)buckets->region_masks.base)[region] |= bitmap_mask(bucket);
     ((uint64_t *)buckets->group_masks.base)[region / GROUP_REGIONS] |= bitmap_mask(bucket);

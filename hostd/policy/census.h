@@ -24,7 +24,7 @@ typedef enum {
  */
 typedef struct {
     uint64_t cold_bytes;
-    uint64_t unjudged_bytes; /* not sampled yet */
+    uint64_t unjudged_bytes; /* not seen in use, and not yet known to be cold */
     uint64_t warm_bytes;
     uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
     double swap_in_bytes_per_second; /* over the last few seconds */

@@ -41,6 +41,8 @@ typedef struct {
     FrameCount cold;
     FrameCount idle; /* part of cold */
     FrameCount unjudged;
+    FrameCount
+        untouched;   /* sampled and never seen in use, but not yet for long enough to be cold */
     FrameCount held; /* offered in vain; neither cold nor unjudged */
 } PolicyCounts;
 

@@ -140,6 +140,8 @@ static void reuse_counts(const Policy *policy, PolicyCounts *counts)
         counts->cold += members[reuse->order[i]];
     counts->idle = members[BUCKET_IDLE];
     counts->unjudged = members[BUCKET_UNJUDGED] + members[BUCKET_UNASKED];
+    for (unsigned bucket = BUCKET_LEVEL_0 + reuse->warm_level; bucket < BUCKET_COUNT; bucket++)
+        counts->untouched += members[bucket] - reuse->buckets.marked[bucket];
     counts->held = members[BUCKET_HELD];
 }
 

@@ -25,11 +25,10 @@ static History load_history(const Reuse *reuse, FrameIndex frame)
 static void store_history(Reuse *reuse, FrameIndex frame, History history)
 {
     ReuseRegion *region = reuse_region(reuse, frame / REGION_FRAMES);
-    uint8_t *byte = buckets_byte(&reuse->buckets, frame);
 
     region->age[frame % REGION_FRAMES] = history.age;
     region->mean_wait[frame % REGION_FRAMES] = history.mean_wait;
-    *byte = (uint8_t)(*byte % BUCKET_COUNT | (unsigned)history.certainty << BUCKET_BITS);
+    buckets_mark(&reuse->buckets, frame, history.certainty);
 }
 
 /* When, within so many rounds, a frame that was touched in them was first touched. */

@@ -185,6 +185,18 @@ static void test_company(void)
     g_assert_cmpuint(rig_resident(rig, 0, FRAMES / 2, 1), >, FRAMES / 2 * 9 / 10);
 }
 
+static void test_warm_means_seen_in_use(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "cold-after=10min");
+
+    rig_touch(rig, 0, FRAMES, 1);
+    rig_run(rig, 2, 0, HOT, 4);
+    for (unsigned round = 0; round < 2 * ROUNDS_PER_PERIOD; round++) {
+        rig_run(rig, 1, 0, HOT, 4);
+        g_assert_cmpuint(rig_census(rig).warm_bytes, ==, frames_to_bytes(HOT));
+    }
+}
+
 static void test_refused_frames(void)
 {
     g_autoptr(Rig) rig = settled_rig("", 0);
@@ -237,6 +249,7 @@ int main(int argc, char **argv)
     g_test_add_func("/reuse/a-migration-changes-no-judgement", test_migration);
     g_test_add_func("/reuse/idle-means-untouched-for-that-long", test_idle);
     g_test_add_func("/reuse/untouched-frames-among-used-ones-stay-longer", test_company);
+    g_test_add_func("/reuse/only-frames-seen-in-use-count-as-warm", test_warm_means_seen_in_use);
     g_test_add_func("/reuse/refused-frames-go-before-hot-ones", test_refused_frames);
     g_test_add_func("/reuse/swap-ins-protect-what-the-sampler-misses", test_blind_sampler);
     return g_test_run();
