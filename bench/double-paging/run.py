@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from bench.lib import Report, format_table
+from bench.lib.probe import cpu_seconds, disk_bytes
 from tests.lib import BUILD, MIB, PAGE, Daemon, Guest, Harness
 from tests.lib.agent import (agent_image, channel_arguments, numbers, start_agent, start_swap,
                              wait_agent)
@@ -47,14 +48,7 @@ class Result:
 
 
 def disk_mib(pid: int) -> float:
-    """What a process has read from and written to disks, by the kernel's count."""
-    fields = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
-    return (int(fields["read_bytes"]) + int(fields["write_bytes"])) / MIB
-
-
-def cpu_seconds(pid: int) -> float:
-    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(") ")[2].split()
-    return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+    return sum(disk_bytes(pid)) / MIB
 
 
 def usage(daemon: Daemon, guests: list[Guest]) -> list[float]:

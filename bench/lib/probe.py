@@ -61,6 +61,12 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime(~pid << 3 | 2)
 
 
+def disk_bytes(pid: int) -> tuple[int, int]:
+    """What a process has read from disks and written to them, by the kernel's count."""
+    fields = dict(line.split(": ") for line in Path(f"/proc/{pid}/io").read_text().splitlines())
+    return int(fields["read_bytes"]), int(fields["write_bytes"])
+
+
 def memory_bytes(daemon: Daemon) -> int:
     """The daemon's own and mapped memory by the kernel's count, less the pools."""
     status = Path(f"/proc/{daemon.pid}/status").read_text().splitlines()

@@ -43,3 +43,9 @@ def kernel_swap(directory: Path, mib: int, zswap: bool) -> Iterator[None]:
 
 def vmstat(key: str) -> int:
     return int(dict(line.split() for line in Path("/proc/vmstat").read_text().splitlines())[key])
+
+
+def zswap_bytes() -> int:
+    """The RAM that zswap's pool takes."""
+    meminfo = dict(line.split(":") for line in Path("/proc/meminfo").read_text().splitlines())
+    return int(meminfo["Zswap"].split()[0]) * 1024
