@@ -68,6 +68,8 @@ REPORTING = [
 # Only these may guide a change to the policy or its defaults.
 TUNING = [
     *_requests(Dataset("redis", 12000, 2200), "tuning", zipfian=90, hotspot=90, latest=90),
+    # This guest grows into memory that it has never used.
+    *_requests(Dataset("redis", 14000, 1500), "tuning-growing", latest=95),
     Load("tuning-kmeans", "kmeans 64000 1000"),
 ]
 

@@ -33,12 +33,12 @@ static float guess_rate(const Forecast *forecast, unsigned kind, unsigned bin)
 {
     float age = bin_middle(forecast, bin);
 
-    if (kind < COMPANY_KINDS)
+    if (kind < UNTOUCHED_KINDS)
         return 1 / (age + 1);
 
-    float waits = waits_behind[1 + (kind - COMPANY_KINDS) / FORECAST_BINS];
+    float waits = waits_behind[1 + (kind - UNTOUCHED_KINDS) / FORECAST_BINS];
     float mean_wait =
-        bin_middle(forecast, (kind - COMPANY_KINDS) % FORECAST_BINS) / WAIT_UNITS_PER_ROUND;
+        bin_middle(forecast, (kind - UNTOUCHED_KINDS) % FORECAST_BINS) / WAIT_UNITS_PER_ROUND;
     return waits / (waits * mean_wait + age);
 }
 

@@ -3,7 +3,8 @@
  * Learns, for one VM, how soon frames with a given history are used again.
  *
  * Frames are grouped by their mean wait between touches, by how well that is known, and by the
- * time since the last touch; those never touched, by their neighbours. For each group it counts
+ * time since the last touch; those never touched, by their neighbours and by whether they
+ * were mapped ahead of use. For each group it counts
  * touches against time spent waiting. The worth of a frame is the best rate of hits that keeping it
  * for any further time can yield. So it acts as LFU on skewed keys, as LRU on a drifting hot set
  * and as MRU on a loop that does not fit.
@@ -20,15 +21,19 @@
 #define FORECAST_BINS              38U
 #define CERTAINTY_MAX              3U
 #define COMPANY_KINDS              6U
-#define FORECAST_KINDS             (COMPANY_KINDS + CERTAINTY_MAX * FORECAST_BINS)
+#define UNTOUCHED_KINDS            (2 * COMPANY_KINDS)
+#define FORECAST_KINDS             (UNTOUCHED_KINDS + CERTAINTY_MAX * FORECAST_BINS)
 #define WAIT_UNITS_PER_ROUND       4U
 
 typedef struct {
     Span age; /* in rounds, since the frame was last armed or swapped in */
     union {
         Span mean_wait; /* in WAIT_UNITS_PER_ROUND */
-        uint8_t
-            company; /* until then: how many of its neighbours have been touched, on a log scale */
+        /*
+         * Until then: how many of its neighbours have been touched, on a log scale, plus
+         * COMPANY_KINDS if it was mapped ahead of use.
+         */
+        uint8_t company;
     };
     uint8_t certainty; /* of mean_wait; 0 if no wait has ended yet */
 } History;
@@ -61,7 +66,7 @@ static inline unsigned forecast_kind(const Forecast *forecast, History history)
 {
     if (history.certainty == 0)
         return history.company;
-    return COMPANY_KINDS + (history.certainty - 1U) * FORECAST_BINS +
+    return UNTOUCHED_KINDS + (history.certainty - 1U) * FORECAST_BINS +
            forecast->bin_of[history.mean_wait];
 }
 

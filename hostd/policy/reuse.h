@@ -10,10 +10,10 @@ enum {
     BUCKET_ABSENT,
     BUCKET_EVICTED,
     BUCKET_IDLE,
-    BUCKET_UNUSED,   /* came unasked, and stayed untouched */
+    BUCKET_UNUSED,   /* scanned, or prefetched and then untouched */
     BUCKET_REFUSED,  /* cold, but an eviction has failed once: it may yet go to disk */
     BUCKET_UNJUDGED, /* never sampled */
-    BUCKET_UNASKED,  /* came unasked, and has a period to be touched in */
+    BUCKET_UNASKED,  /* prefetched, and has a period to be touched in */
     BUCKET_FRESH,    /* came in this round or the last, and is probably in use */
     BUCKET_FRESH_UNASKED,
     BUCKET_HELD,    /* an eviction has failed */

@@ -61,7 +61,7 @@ static unsigned swap_in_bucket(const Reuse *reuse, FrameIndex frame)
     return level >= reuse->hot_level ? BUCKET_LEVEL_0 + level : BUCKET_FRESH;
 }
 
-static unsigned arrival_bucket(const Reuse *reuse, const RegionUpdate *update, FrameIndex frame)
+static unsigned arrival_bucket(Reuse *reuse, const RegionUpdate *update, FrameIndex frame)
 {
     unsigned offset = frame % REGION_FRAMES;
     bool unasked = bitmap_test(update->unasked.words, offset);
@@ -73,7 +73,13 @@ static unsigned arrival_bucket(const Reuse *reuse, const RegionUpdate *update, F
     /* Without steady rounds nothing says when it came, and nothing would end its freshness. */
     if (reuse->policy.round <= 1 || reuse->policy.sampling == SAMPLING_OFF)
         return BUCKET_UNJUDGED;
-    return unasked ? BUCKET_FRESH_UNASKED : BUCKET_FRESH;
+    if (!unasked)
+        return BUCKET_FRESH;
+    if (load_history(reuse, frame).certainty > 0)
+        return BUCKET_FRESH_UNASKED;
+    /* A growing guest may get to these only after many periods, which the forecast can learn. */
+    store_history(reuse, frame, (History){.company = COMPANY_KINDS});
+    return BUCKET_FRESH;
 }
 
 void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
@@ -212,8 +218,11 @@ static void note_company(Reuse *reuse, RegionIndex index)
             touched += bytes[i] >> BUCKET_BITS != 0;
 
         Span kind = touched == 0 || touched == COMPANY_FRAMES ? 0 : (Span)g_bit_storage(touched);
-        for (unsigned i = first; i < first + COMPANY_FRAMES; i++)
-            company[i] = bytes[i] >> BUCKET_BITS ? company[i] : kind;
+        for (unsigned i = first; i < first + COMPANY_FRAMES; i++) {
+            Span origin = company[i] >= COMPANY_KINDS ? COMPANY_KINDS : 0;
+
+            company[i] = bytes[i] >> BUCKET_BITS ? company[i] : origin + kind;
+        }
     }
 }
 

@@ -118,6 +118,9 @@ static void test_unasked(void)
     g_autoptr(Rig) rig = rig_new(FRAMES, "");
     TrackerFrame state;
 
+    /* These have been in use and evicted, and come back by prefetch. */
+    rig_run(rig, 4, HOT, 128, 1);
+    sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 128);
     rig_touch(rig, 0, HOT, 1);
     rig_run(rig, 4 * ROUNDS_PER_PERIOD, 0, 0, 1);
     bring_unasked(rig, HOT, 128);
@@ -131,6 +134,36 @@ static void test_unasked(void)
     g_assert_cmpuint(rig_resident(rig, HOT + 64, 64, 1), ==, 0);
     tracker_read_frames(rig->tracker, (FrameRange){HOT + 64, 1}, &state);
     g_assert_cmpuint(state.swap_ins, ==, 0);
+}
+
+/* Swap-ins of a guest that is given a region at a time, and takes four periods to use it up. */
+static uint64_t swap_ins_of_growth(unsigned used_per_round)
+{
+    g_autoptr(Rig) rig = rig_new(4 * FRAMES, "");
+    FrameIndex next = 0;
+
+    rig->capacity = 2 * HOT;
+    for (unsigned round = 0; round < 80 * ROUNDS_PER_PERIOD; round++) {
+        if (round % (4 * ROUNDS_PER_PERIOD) == 0) {
+            next = FRAMES + round / (4 * ROUNDS_PER_PERIOD) * REGION_FRAMES;
+            bring_unasked(rig, next, REGION_FRAMES);
+        }
+        while (rig->vm->resident > rig->capacity)
+            sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 8);
+        rig_touch(rig, next, used_per_round, 1);
+        next += used_per_round;
+        rig_run(rig, 1, round % 16 * (HOT / 16), HOT / 16, 1);
+    }
+    g_assert_cmpuint(rig_resident(rig, 0, HOT, 1), ==, HOT);
+    return rig->vm->stats.swap_ins_pool;
+}
+
+static void test_filled_ahead(void)
+{
+    /* The guest uses 20 regions in all. */
+    g_assert_cmpuint(swap_ins_of_growth(8), <, 3UL * REGION_FRAMES);
+    /* Frames that it never gets to must not push out those that it uses. */
+    g_assert_cmpuint(swap_ins_of_growth(0), <, REGION_FRAMES);
 }
 
 static void test_migration(void)
@@ -245,7 +278,8 @@ int main(int argc, char **argv)
     g_test_add_func("/reuse/stops-probing-hot-frames", test_hot_frames_rest);
     g_test_add_func("/reuse/samples-a-period-where-a-swap-in-happens",
                     test_samples_where_swap_ins_happen);
-    g_test_add_func("/reuse/unasked-frames-go-first-unless-fresh-or-used", test_unasked);
+    g_test_add_func("/reuse/prefetched-frames-go-first-unless-fresh-or-used", test_unasked);
+    g_test_add_func("/reuse/learns-whether-frames-filled-ahead-get-used", test_filled_ahead);
     g_test_add_func("/reuse/a-migration-changes-no-judgement", test_migration);
     g_test_add_func("/reuse/idle-means-untouched-for-that-long", test_idle);
     g_test_add_func("/reuse/untouched-frames-among-used-ones-stay-longer", test_company);
