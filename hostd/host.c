@@ -133,26 +133,6 @@ void host_poke(Host *host)
     eventfd_write(host->attention, 1);
 }
 
-/* With VMs waiting, a tier that fails must not keep the daemon from serving the rest. */
-static bool add_tiers(Host *host, bool must_go_on, GError **error)
-{
-    const GPtrArray *tiers = host->settings->config->tiers;
-
-    for (unsigned i = 0; i < tiers->len; i++) {
-        const ConfigTier *tier = tiers->pdata[i];
-        g_autoptr(GError) failure = NULL;
-
-        if (tiers_add(host->tiers, tier->path, tier->size_bytes, tier->price, &failure))
-            continue;
-        if (!must_go_on) {
-            g_propagate_error(error, g_steal_pointer(&failure));
-            return false;
-        }
-        g_warning("%s", failure->message);
-    }
-    return true;
-}
-
 static bool start(Host *host, GError **error)
 {
     const Settings *settings = host->settings;
@@ -167,7 +147,7 @@ static bool start(Host *host, GError **error)
         return false;
     host->tiers = tiers_new(&settings->store);
     vm_load_all(host);
-    if (!add_tiers(host, host->vms->len > 0 || host->leaving, error))
+    if (!host_open_tiers(host, error))
         return false;
     host->pagers =
         pager_shared_new(&settings->pager, &settings->store, host->tiers, host->attention, error);
@@ -204,7 +184,8 @@ Host *host_new(Settings *settings, bool rescue, GError **error)
     host->vms = g_ptr_array_new();
     host->leaving = rescue;
     if (!start(host, error)) {
-        host_free(host);
+        if (host->background_calls == 0)
+            host_free(host);
         return NULL;
     }
     host->budget = budget_new(host);
@@ -230,7 +211,7 @@ void host_reconfigure(Host *host, Settings *settings)
                   "restores no pages");
     settings_free(host->settings);
     host->settings = settings;
-    add_tiers(host, true, NULL);
+    host_reload_tiers(host);
     vm_socket_set_access(host->socket);
     budget_configure(host->budget);
 }

@@ -16,13 +16,13 @@ commands_dep = declare_dependency(
 
 tracker_dep = declare_dependency(
   link_with: static_library('tracker',
-    'tracker.c', 'tracker_options.c', 'tracker_sweep.c', 'tracker_trace.c',
+    'tracker.c', 'tracker_allowance.c', 'tracker_options.c', 'tracker_sweep.c', 'tracker_trace.c',
     dependencies: [policy_dep, sample_dep, layout_dep]),
   dependencies: [policy_dep, sample_dep, layout_dep])
 
 daemon_deps = [commands_dep, tracker_dep, engine_dep, notify_dep, libsystemd]
 daemon_lib = static_library('daemon',
-  'budget.c', 'domains.c', 'host.c', 'main.c', 'mover.c', 'runtime.c', 'settings.c', 'shield.c',
+  'budget.c', 'domains.c', 'host.c', 'host_tiers.c', 'main.c', 'mover.c', 'runtime.c', 'settings.c', 'shield.c',
   'vm.c', 'vm_engine.c', 'vm_kernel.c', 'vm_pager.c', 'vm_record.c', 'vm_socket.c',
   dependencies: daemon_deps)
 

@@ -18,6 +18,7 @@ struct Host {
     Tiers *tiers;
     PagerShared *pagers;
     Budget *budget;
+    TrackerFund sampling_fund;
     VmSocket *socket;
     Virt *virt;
     GPtrArray *vms;
@@ -99,6 +100,12 @@ void host_poke(Host *host);
 Vm *host_find_process(const Host *host, pid_t pid);
 /* Calls work on another thread, and then done, which may be NULL, on this one. */
 void host_in_background(Host *host, void (*work)(void *data), void (*done)(void *data), void *data);
+
+/* host_tiers.c */
+
+/* Those of the settings, and those added by command. It can fail only while no VM waits. */
+bool host_open_tiers(Host *host, GError **error);
+void host_reload_tiers(Host *host);
 
 /* vm.c */
 

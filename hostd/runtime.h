@@ -5,6 +5,7 @@
  *   lock           held by the running daemon
  *   control.sock   vm.sock   agent/NAME.sock
  *   budget         what `vmtier budget` set
+ *   tiers          what `vmtier tier add` and `vmtier tier drain` changed
  *   vms/ID/        one VM: its record, its store, and the socket that its QEMU listens on
  *
  * vms is a symbolic link into /dev/shm if the runtime directory is not on a large enough tmpfs.

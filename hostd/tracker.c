@@ -62,6 +62,7 @@ Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass clas
     tracker->sampler = sampler;
     tracker->options = *options;
     tracker->class = class;
+    tracker->fund = &tracker->own_fund;
     lock_init(&tracker->lock);
     lock_init(&tracker->census_lock);
     tracker->policy = policy_new(&options->policy, error);
@@ -75,6 +76,7 @@ void tracker_free(Tracker *tracker)
 {
     if (!tracker)
         return;
+    tracker->fund->ram_bytes -= tracker->funded_bytes;
     trace_feed_free(tracker->trace);
     g_clear_pointer(&tracker->layout, engine_layout_unref);
     policy_free(tracker->policy);
@@ -83,6 +85,11 @@ void tracker_free(Tracker *tracker)
     pthread_mutex_destroy(&tracker->lock);
     pthread_mutex_destroy(&tracker->census_lock);
     g_free(tracker);
+}
+
+void tracker_join_fund(Tracker *tracker, TrackerFund *fund)
+{
+    tracker->fund = fund;
 }
 
 void tracker_set_class(Tracker *tracker, VmClass class)

@@ -6,6 +6,7 @@
 #pragma once
 
 #include <glib.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 
 #include "engine/engine.h"
@@ -25,7 +26,7 @@ typedef enum {
 typedef struct {
     PolicyOptions policy;
     SamplerChoice sampler;
-    double cpu_budget;        /* of one core, for each 16 GiB of a VM or less */
+    double cpu_budget;        /* of one core, for each 16 GiB that share a fund, or less */
     double urgent_cpu_budget; /* the same, while memory is short and no cold frame is known */
     double lc_slowdown;       /* of the guest's time, lost to sampling */
     double be_slowdown;
@@ -58,6 +59,15 @@ Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass clas
                                   const TrackerOptions *options, GError **error);
 void tracker_free(Tracker *tracker);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Tracker, tracker_free)
+
+/* The CPU budget that the trackers of a host share. It starts zeroed, and outlives them. */
+typedef struct {
+    _Atomic uint64_t ram_bytes;
+    _Atomic uint64_t spare_ns; /* earned by those who had no use for it */
+} TrackerFund;
+
+/* Before the first step. Otherwise a tracker has the budget of a host to itself. */
+void tracker_join_fund(Tracker *tracker, TrackerFund *fund);
 
 void tracker_set_class(Tracker *tracker, VmClass class);
 

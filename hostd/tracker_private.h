@@ -10,6 +10,8 @@
 #include "util/arena.h"
 #include "util/lock.h"
 
+#define SLICE_NS (2 * NS_PER_MS)
+
 typedef struct TraceFeed TraceFeed;
 
 /* Time that may be spent, earned at a steady rate. It can go into debt. */
@@ -28,6 +30,7 @@ typedef struct {
     Round number;
     bool sampling;
     bool traced; /* it is a pass of the trace */
+    bool empty;  /* there was nothing to do */
     RegionIndex next;
     RegionIndex left;
     bool starved;
@@ -64,6 +67,9 @@ struct Tracker {
     Arena accounts;
     Allowance cpu;
     Allowance guest;
+    TrackerFund *fund;
+    TrackerFund own_fund;
+    uint64_t funded_bytes; /* its part of the fund's RAM */
     bool started;
     bool was_scanning;
     bool warned_of_sampler;
@@ -82,6 +88,9 @@ struct Tracker {
     uint64_t wanted_from_ns, wanted_until_ns; /* by tracker_prepare() */
     unsigned sampled_sweeps;                  /* since it last rested */
 };
+
+/* For tracker_step(). Returns the rate at which the CPU allowance is being earned. */
+double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const EngineStats *stats);
 
 /* These need the lock. */
 void tracker_follow_layout(Tracker *tracker);

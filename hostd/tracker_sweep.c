@@ -11,14 +11,10 @@
 #include "tracker_private.h"
 #include "util/clock.h"
 
-#define SLICE_NS        (2 * NS_PER_MS)
 #define BATCH_REGIONS   1024U
 #define LONGEST_WAIT_NS NS_PER_SECOND
 #define RETRY_NS        (5 * NS_PER_MS)
 #define TRACE_POLL_NS   (5 * NS_PER_MS)
-/* An allowance saves up for this long, so no 10 s ever see twice its rate. */
-#define SAVINGS_NS       (8 * NS_PER_SECOND)
-#define CPU_BUDGET_BYTES (16 * GIB)
 
 G_STATIC_ASSERT(WINDOW_FRAMES == REGION_FRAMES);
 
@@ -45,13 +41,6 @@ static RegionIndex window_region(const SampleWindow *window)
 static RegionAccount *account_of(const Tracker *tracker, RegionIndex index)
 {
     return (RegionAccount *)tracker->accounts.base + index;
-}
-
-static void earn(Allowance *allowance, double rate, uint64_t elapsed_ns)
-{
-    double earned_ns = allowance->balance_ns + rate * (double)elapsed_ns;
-
-    allowance->balance_ns = MIN(earned_ns, rate * (double)SAVINGS_NS);
 }
 
 /* False for a region in no block. */
@@ -236,6 +225,7 @@ static void begin_sweep(Tracker *tracker, Round number, Demand demand, const Eng
         .number = number,
         .sampling = sampling,
         .traced = traced && sampling,
+        .empty = !needed,
         .next = last.starved ? last.starved_at : 0,
         .left = needed ? policy_region_count(tracker->policy) : 0,
     };
@@ -277,32 +267,6 @@ static bool sweep_slice(Tracker *tracker, bool scanning)
     return answered;
 }
 
-/* Returns the rate at which the CPU allowance is being earned. */
-static double earn_allowances(Tracker *tracker, uint64_t now_ns, Demand demand,
-                              const EngineStats *stats)
-{
-    const TrackerOptions *options = &tracker->options;
-    uint64_t elapsed_ns = tracker->started ? now_ns - tracker->stepped_ns : SAVINGS_NS;
-
-    pthread_mutex_lock(&tracker->census_lock);
-    bool lacks_cold = demand == DEMAND_SHORT && tracker->counts.cold == 0;
-    pthread_mutex_unlock(&tracker->census_lock);
-    if (atomic_exchange(&tracker->reached_warm, false) || lacks_cold)
-        tracker->urgent_until_ns = now_ns + options->policy.period_ns;
-
-    double rate = MAX(options->cpu_budget,
-                      now_ns < tracker->urgent_until_ns ? options->urgent_cpu_budget : 0);
-    rate *= MAX((double)stats->ram_bytes / (double)CPU_BUDGET_BYTES, 1);
-    earn(&tracker->cpu, rate, elapsed_ns);
-    earn(&tracker->guest,
-         tracker->class == VM_CLASS_LC ? options->lc_slowdown : options->be_slowdown, elapsed_ns);
-    if (!tracker->started)
-        tracker->started_ns = now_ns;
-    tracker->started = true;
-    tracker->stepped_ns = now_ns;
-    return rate;
-}
-
 static void begin_sweep_if_due(Tracker *tracker, Round number, Demand demand,
                                const EngineStats *stats)
 {
@@ -331,6 +295,16 @@ static bool finish_traced_sweep(Tracker *tracker)
     return tracker->trace != NULL;
 }
 
+/* A VM in which nothing happens is not woken for every round. */
+static Round next_round(Tracker *tracker)
+{
+    LOCK_SCOPE(&tracker->lock);
+    const Sweep *sweep = &tracker->sweep;
+
+    return sweep->sampling && sweep->empty ? policy_next_ageing(tracker->policy)
+                                           : sweep->number + 1;
+}
+
 uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
 {
     uint64_t round_ns = policy_round_ns(&tracker->options.policy);
@@ -345,7 +319,7 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
         demand = DEMAND_SHORT;
     pthread_mutex_unlock(&tracker->census_lock);
 
-    double cpu_rate = earn_allowances(tracker, now_ns, demand, &stats);
+    double cpu_rate = tracker_earn(tracker, now_ns, demand, &stats);
     Round number = (Round)((now_ns - tracker->started_ns) / round_ns + 1);
     begin_sweep_if_due(tracker, number, demand, &stats);
     bool answered = true;
@@ -354,11 +328,12 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
 
     uint64_t longest_ns = finish_traced_sweep(tracker) ? TRACE_POLL_NS : LONGEST_WAIT_NS;
     uint64_t wait_ns = longest_ns;
-    if (sweep->left > 0 && (sweep->traced || tracker->cpu.balance_ns > 0))
+    if (sweep->left > 0 &&
+        (sweep->traced || tracker->cpu.balance_ns > 0 || tracker->fund->spare_ns > 0))
         wait_ns = answered ? 0 : RETRY_NS;
     else if (sweep->left > 0)
         wait_ns = (uint64_t)(((double)SLICE_NS - tracker->cpu.balance_ns) / cpu_rate);
     else if (sweep->sampling || stats.scanning)
-        wait_ns = MAX(tracker->started_ns + sweep->number * round_ns, now_ns) - now_ns;
+        wait_ns = MAX(tracker->started_ns + (next_round(tracker) - 1) * round_ns, now_ns) - now_ns;
     return now_ns + MIN(wait_ns, longest_ns);
 }

@@ -86,6 +86,7 @@ bool vm_start_engine(Vm *vm, Engine *engine, GError **error)
                       : tracker_new(engine, vm_class, options, error);
     if (!vm->tracker)
         return false;
+    tracker_join_fund(vm->tracker, &vm->host->sampling_fund);
     vm->engine = engine;
     vm->mover = mover_new(engine, vm->tracker, vm->host->attention, vm->host->changed);
     engine->ops->stats(engine, &stats);

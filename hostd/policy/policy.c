@@ -56,22 +56,37 @@ Round policy_rounds_in(const Policy *policy, uint64_t duration_ns)
     return (Round)CLAMP((duration_ns + round_ns - 1) / round_ns, 1, G_MAXINT32);
 }
 
-/* Ageing passes come once a period while frames are being evicted, and ever more rarely after. */
-static void schedule_ageing(Policy *policy)
+static Round longest_ageing_wait(const Policy *policy)
 {
     const PolicyOptions *options = &policy->options;
     uint64_t longest_ns = options->ageing_period_ns;
 
     if (options->idle_after_ns > 0)
         longest_ns = MIN(longest_ns, options->idle_after_ns / 2);
+    return policy_rounds_in(policy, longest_ns);
+}
 
-    Round longest = policy_rounds_in(policy, longest_ns);
-    Round wait = MIN(policy->ageing_rounds, policy->evicting ? options->rounds : longest);
+/* Ageing passes come once a period while frames are being evicted, and ever more rarely after. */
+static Round ageing_wait(const Policy *policy)
+{
+    return MIN(policy->ageing_rounds,
+               policy->evicting ? policy->options.rounds : longest_ageing_wait(policy));
+}
+
+Round policy_next_ageing(const Policy *policy)
+{
+    return MAX(policy->aged + ageing_wait(policy), policy->round + 1);
+}
+
+static void schedule_ageing(Policy *policy)
+{
+    Round wait = ageing_wait(policy);
+
     policy->ageing = policy->round - policy->aged >= wait;
     if (!policy->ageing)
         return;
     policy->aged = policy->round;
-    policy->ageing_rounds = CLAMP(wait * 2, 1, longest);
+    policy->ageing_rounds = CLAMP(wait * 2, 1, longest_ageing_wait(policy));
     policy->evicting = false;
 }
 

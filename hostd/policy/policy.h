@@ -65,6 +65,8 @@ void policy_begin_round(Policy *policy, Round round, Sampling sampling);
 void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update);
 /* Whether any region may want a sample in this round, should no update bring news. */
 bool policy_wants_samples(const Policy *policy);
+/* The later round in which the next ageing pass is due, if no frame is picked until then. */
+Round policy_next_ageing(const Policy *policy);
 bool policy_wants_sample(const Policy *policy, RegionIndex index);
 void policy_armed_frames(const Policy *policy, RegionIndex index, RegionBits *armed);
 /* Touches of frames that are not armed are ignored. Fills arm. */

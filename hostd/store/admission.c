@@ -51,10 +51,10 @@ double estimate_ratio(const Estimator *estimator, const void *page, size_t page_
     return total / (8.0 * ESTIMATE_BYTES);
 }
 
-void admission_init(Admission *admission)
+void admission_init(Admission *admission, double write_cost)
 {
     admission->mean_ratio = 0.5;
-    admission->mean_cost = COST_WRITE_AND_READ;
+    admission->mean_cost = page_cost(0, false, write_cost);
 }
 
 void admission_note_swap_in(Admission *admission, bool from_pool)

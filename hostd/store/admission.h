@@ -10,9 +10,15 @@
 #define ESTIMATE_BYTES  512U
 #define RECENT_SWAP_INS 256U
 
-/* What it takes to keep a page on disk instead. */
-#define COST_READ           1.0
-#define COST_WRITE_AND_READ 4.0
+/*
+ * The disk traffic that keeping a page is expected to spare, in arbitrary units. Leaving costs a
+ * write, or the read that proves a copy equal; coming back costs a read. The odds of that rise with
+ * how often the page has come back already.
+ */
+static inline double page_cost(unsigned returns, bool has_copy, double write_cost)
+{
+    return (1 + returns / 2.0) * (1 + (has_copy ? 1 : write_cost));
+}
 
 typedef struct {
     float weights[ESTIMATE_BYTES + 1]; /* n log2 n */
@@ -31,7 +37,7 @@ typedef struct {
     uint64_t missed[RECENT_SWAP_INS / 64];
 } Admission;
 
-void admission_init(Admission *admission);
+void admission_init(Admission *admission, double write_cost);
 /* Calls must not overlap. */
 void admission_note_swap_in(Admission *admission, bool from_pool);
 /* Also counts the page towards the means. */

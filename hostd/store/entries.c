@@ -23,7 +23,6 @@ void entry_count_locked(Store *store, Entry entry, int change)
     case ENTRY_POOL:
         adjust(&store->pool_frames, change);
         adjust(&store->codec_frames[entry_codec(entry)], change);
-        adjust(&store->members[lottery_class(store, entry)], change);
         if (entry_has_copy(entry))
             adjust(&store->copies, change);
         break;
@@ -37,6 +36,9 @@ void entry_count_locked(Store *store, Entry entry, int change)
     }
     case ENTRY_COPY:
         adjust(&store->copies, change);
+        break;
+    case ENTRY_LOST:
+        adjust(&store->lost_frames, change);
         break;
     }
 }

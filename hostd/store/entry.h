@@ -6,6 +6,7 @@
  *   same-filled  010  0:13  pattern:32                                 check:16
  *   pool         011  codec:2  has-copy:1  stamp:10  span:22  slot:10  check:16
  *   copy         110  slab:22  slot:8  hint:15                         check:16
+ *   lost         111  0:45                                             check:16
  *   tier         10   slab:22  slot:8  checksum:32
  *
  * The check ties a word to its frame and store, so that a damaged one is not taken for another
@@ -33,6 +34,7 @@ typedef enum {
     ENTRY_POOL = 3,
     ENTRY_TIER = 4,
     ENTRY_COPY = 6,
+    ENTRY_LOST = 7,
 } EntryKind;
 
 typedef enum {
@@ -49,6 +51,7 @@ typedef enum {
 #define ENTRY_HINT_MASK   0x7fffU
 #define ENTRY_HAS_COPY    ((Entry)1 << 58)
 #define NO_ENTRY          ((Entry)ENTRY_NONE << ENTRY_KIND_SHIFT)
+#define LOST_ENTRY        ((Entry)ENTRY_LOST << ENTRY_KIND_SHIFT)
 
 static inline EntryKind entry_kind(Entry entry)
 {

@@ -1,16 +1,22 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * Chooses the pages that leave the pool. Each class of density and cost holds tickets, and the
- * winner gives up its oldest page. One sweep of the index queues the oldest of every class, in
- * numbers that grow with the index, so that a draw takes constant time on average.
+ * winner gives up its oldest page. One sweep of the index counts the classes and queues the oldest
+ * of each, in numbers that grow with the index, so that a draw takes constant time on average.
  */
+#include <math.h>
 #include <stdlib.h>
 
 #include "store/private.h"
 
 #define FRAMES_PER_VICTIM 128U
 #define MIN_VICTIMS       1024U
-#define MIN_CLASS_VICTIMS 32U
+#define MIN_CLASS_VICTIMS 16U
+
+/* Tickets in plain proportion to ratio / cost let too many of the valuable pages go. */
+#define TICKET_POWER    4
+#define WINS_OCTAVES    64.0
+#define BISECTION_STEPS 12U
 
 /* Draws per batch that may be spent on pages that are gone or shared. */
 #define MAX_DRAWS        (16 * MOVE_PAGES)
@@ -18,41 +24,75 @@
 
 typedef uint32_t AgeTable[LOTTERY_CLASSES][STAMP_COUNT];
 
-unsigned lottery_class(const Store *store, Entry entry)
+/* The fewest returns of each class. */
+static const uint8_t class_returns[RETURN_CLASSES] = {0, 1, 2, 3, 5, 8};
+
+static unsigned class_of(const Store *store, FrameIndex frame, Entry entry)
 {
     if (store->options.replacement == REPLACEMENT_OLDEST)
         return 0;
+
     uint32_t slot_bytes = pool_slot_bytes(&store->pool, entry_payload(entry));
     unsigned density = slot_bytes * DENSITY_CLASSES / (uint32_t)store->pool.page_bytes;
-    return MIN(density, DENSITY_CLASSES - 1) + (entry_has_copy(entry) ? DENSITY_CLASSES : 0);
+    unsigned returns = returns_of(&store->returns, frame);
+    unsigned kind = RETURN_CLASSES - 1;
+
+    while (class_returns[kind] > returns)
+        kind--;
+    return (2 * kind + entry_has_copy(entry)) * DENSITY_CLASSES + MIN(density, DENSITY_CLASSES - 1);
 }
 
-/* Returns their sum. */
-static double count_tickets(const Store *store, double *tickets)
+static double tickets_per_member(const Store *store, unsigned class)
 {
-    double total = 0;
+    double ratio = (class % DENSITY_CLASSES + 0.5) / DENSITY_CLASSES;
+    unsigned kind = class / DENSITY_CLASSES;
+    double cost = page_cost(class_returns[kind / 2], kind % 2, store->options.write_cost);
+
+    return pow(ratio / cost, TICKET_POWER);
+}
+
+static void count_members(Store *store, AgeTable table)
+{
+    Lottery *lottery = &store->lottery;
 
     for (unsigned i = 0; i < LOTTERY_CLASSES; i++) {
-        double ratio = (i % DENSITY_CLASSES + 0.5) / DENSITY_CLASSES;
-
-        tickets[i] = (double)store->members[i] * ratio /
-                     (i < DENSITY_CLASSES ? COST_WRITE_AND_READ : COST_READ);
-        total += tickets[i];
+        lottery->tickets[i] = tickets_per_member(store, i);
+        lottery->members[i] = 0;
+        for (unsigned age = 0; age < STAMP_COUNT; age++)
+            lottery->members[i] += table[i][age];
     }
-    return total;
+}
+
+/* How many members a class is expected to lose, if each ticket wins this many times on average. */
+static double losses(const Lottery *lottery, unsigned class, double wins)
+{
+    return -expm1(-wins * lottery->tickets[class]) * lottery->members[class];
+}
+
+/* About the wins for each ticket at which all classes together lose count members, or all. */
+static double wins_for(const Lottery *lottery, uint32_t count)
+{
+    double low = -WINS_OCTAVES, high = WINS_OCTAVES;
+
+    for (unsigned step = 0; step < BISECTION_STEPS; step++) {
+        double middle = (low + high) / 2, total = 0;
+
+        for (unsigned i = 0; i < LOTTERY_CLASSES; i++)
+            total += losses(lottery, i, exp2(middle));
+        *(total < count ? &low : &high) = middle;
+    }
+    return exp2(high);
 }
 
 /* Turns the counts per age into the places in the queue at which each age starts. */
 static uint32_t lay_out_queues(Store *store, AgeTable table)
 {
     Lottery *lottery = &store->lottery;
-    double tickets[LOTTERY_CLASSES];
-    double total = count_tickets(store, tickets);
     uint32_t size = MAX(store->index.frame_count / FRAMES_PER_VICTIM, MIN_VICTIMS), at = 0;
+    double wins = wins_for(lottery, size);
 
     for (unsigned i = 0; i < LOTTERY_CLASSES; i++) {
-        uint32_t quota =
-            MIN_CLASS_VICTIMS + (total > 0 ? (uint32_t)(size * tickets[i] / total) : 0);
+        uint32_t quota = MIN_CLASS_VICTIMS + (uint32_t)losses(lottery, i, wins);
 
         lottery->next[i] = at;
         for (unsigned age = STAMP_COUNT; age-- > 0;) {
@@ -77,8 +117,9 @@ static void refill(Store *store)
         Entry entry = index_get(&store->index, frame);
 
         if (entry_kind(entry) == ENTRY_POOL)
-            (*table)[lottery_class(store, entry)][entry_age(entry, epoch)]++;
+            (*table)[class_of(store, frame, entry)][entry_age(entry, epoch)]++;
     }
+    count_members(store, *table);
     uint32_t size = lay_out_queues(store, *table);
     g_free(lottery->victims);
     lottery->victims = g_new0(Victim, size);
@@ -91,21 +132,28 @@ static void refill(Store *store)
 
         if (entry_kind(entry) != ENTRY_POOL)
             continue;
-        unsigned class = lottery_class(store, entry);
+        unsigned class = class_of(store, frame, entry);
         uint32_t at = (*table)[class][entry_age(entry, epoch)]++;
         if (at < lottery->end[class])
             lottery->victims[at] = (Victim){frame, entry_stamp(entry)};
     }
 }
 
-static unsigned pick_class(Lottery *lottery, const double *tickets, double total)
+/* A class with no member if none has any. */
+static unsigned pick_class(Lottery *lottery)
 {
-    double ticket = erand48(lottery->random) * total;
-    unsigned class = 0;
+    double total = 0;
+    unsigned winner = 0;
 
-    for (; class < LOTTERY_CLASSES - 1 && ticket >= tickets[class]; class ++)
-        ticket -= tickets[class];
-    return class;
+    for (unsigned i = 0; i < LOTTERY_CLASSES; i++)
+        total += lottery->members[i] * lottery->tickets[i];
+
+    double ticket = erand48(lottery->random) * total;
+    for (unsigned i = 0; i < LOTTERY_CLASSES && ticket >= 0; i++) {
+        winner = lottery->members[i] ? i : winner;
+        ticket -= lottery->members[i] * lottery->tickets[i];
+    }
+    return winner;
 }
 
 static bool is_shared(Store *store, Entry pinned)
@@ -133,30 +181,26 @@ static bool pin_victim(Store *store, Victim victim, unsigned *skips, Transfer *t
 size_t lottery_draw(Store *store, uint64_t size_bytes, Transfer *transfers)
 {
     Lottery *lottery = &store->lottery;
-    double tickets[LOTTERY_CLASSES];
-    double total = count_tickets(store, tickets);
     uint64_t drawn_bytes = 0;
     unsigned skips = 0;
     size_t count = 0;
 
-    if (lottery->stale)
-        refill(store);
-    for (unsigned draw = 0; total > 0 && count < MOVE_PAGES && drawn_bytes < size_bytes; draw++) {
-        unsigned class = pick_class(lottery, tickets, total);
-
-        if (draw == MAX_DRAWS)
+    for (unsigned draw = 0; draw < MAX_DRAWS && store->pool_frames > count; draw++) {
+        if (count == MOVE_PAGES || drawn_bytes >= size_bytes)
             break;
-        if (lottery->next[class] == lottery->end[class]) {
+
+        unsigned class = pick_class(lottery);
+        if (lottery->stale || lottery->next[class] == lottery->end[class]) {
             /* The next batch refills, since a refill would queue the pages of this one again. */
-            lottery->stale = store->members[class] > count;
+            lottery->stale = true;
             if (count)
                 break;
             refill(store);
-            total = count_tickets(store, tickets);
-        } else if (pin_victim(store, lottery->victims[lottery->next[class]++], &skips,
-                              &transfers[count])) {
-            drawn_bytes += pool_slot_bytes(&store->pool, entry_payload(transfers[count++].from));
+            continue;
         }
+        lottery->members[class]--;
+        if (pin_victim(store, lottery->victims[lottery->next[class]++], &skips, &transfers[count]))
+            drawn_bytes += pool_slot_bytes(&store->pool, entry_payload(transfers[count++].from));
     }
     return count;
 }

@@ -9,6 +9,8 @@ const OptionSpec store_option_specs[] = {
     {"pool", "admission", OPTION_BOOL, FIELD(admission), "true", 0, 0, NULL},
     {"pool", "estimate", OPTION_BOOL, FIELD(estimate), "true", 0, 0, NULL},
     {"pool", "max-ratio", OPTION_FRACTION, FIELD(max_ratio), "90%", 0.1, 1, NULL},
+    {"pool", "count-returns", OPTION_BOOL, FIELD(count_returns), "true", 0, 0, NULL},
+    {"pool", "write-cost", OPTION_DOUBLE, FIELD(write_cost), "1", 0, 100, NULL},
     {"pool", "replacement", OPTION_CHOICE, FIELD(replacement), "lottery", 0, 0, replacements},
     {"pool", "deduplicate", OPTION_BOOL, FIELD(deduplicate), "true", 0, 0, NULL},
     {"pool", "compact", OPTION_BOOL, FIELD(compact), "true", 0, 0, NULL},

@@ -14,6 +14,8 @@ typedef struct {
     bool admission;
     bool estimate;
     double max_ratio;
+    bool count_returns;
+    double write_cost;
     Replacement replacement;
     bool deduplicate;
     bool compact;

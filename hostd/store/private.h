@@ -14,6 +14,7 @@
 #include "store/index.h"
 #include "store/io.h"
 #include "store/pool.h"
+#include "store/returns.h"
 #include "store/slabs.h"
 #include "store/store.h"
 
@@ -22,7 +23,8 @@
 #define SWEEP_FRAMES (1U << 18)
 
 #define DENSITY_CLASSES 8U
-#define LOTTERY_CLASSES (2 * DENSITY_CLASSES)
+#define RETURN_CLASSES  6U
+#define LOTTERY_CLASSES (2 * RETURN_CLASSES * DENSITY_CLASSES)
 
 /* A page on its way to a tier. */
 typedef struct {
@@ -56,9 +58,11 @@ typedef struct {
 typedef struct {
     pthread_mutex_t lock; /* around a whole write-back */
     unsigned short random[3];
-    bool stale;
+    bool stale;      /* a queue has run out before its class */
     Victim *victims; /* the oldest of each class, oldest first */
     uint32_t next[LOTTERY_CLASSES], end[LOTTERY_CLASSES];
+    uint32_t members[LOTTERY_CLASSES]; /* at the last sweep, less those drawn since */
+    double tickets[LOTTERY_CLASSES];   /* of each member */
     Counter size_bytes;
 } Lottery;
 
@@ -111,9 +115,9 @@ struct Store {
     ObjectId *twins; /* by checksum, an object that had it lately */
     _Atomic uint32_t twin_count;
     uint32_t epoch_commits;
-    Counter filled_frames, pool_frames, tier_frames, copies;
+    Counter filled_frames, pool_frames, tier_frames, lost_frames, copies;
     Counter codec_frames[CODEC_ZSTD + 1];
-    Counter members[LOTTERY_CLASSES];
+    Returns returns; /* grows under grow_lock */
 
     Counter turned_down, deduplicated, written_back, writes_saved;
     Counter demoted, promoted, bad_checksums, tier_reads;
@@ -141,6 +145,11 @@ bool entry_drop_copy(Store *store, FrameIndex frame, SlabFate fate);
  */
 bool transfer_pin(Store *store, FrameIndex frame, EntryKind kind, Transfer *transfer);
 void transfer_unpin(Store *store, const Transfer *transfer);
+
+/* recovery.c */
+
+/* Of a store whose parts are open. A failure changes no file. */
+bool recover(Store *store, GError **error);
 
 /* objects.c */
 
@@ -171,7 +180,6 @@ bool disk_finish(Store *store, const Transfer *transfer);
 
 /* lottery.c */
 
-unsigned lottery_class(const Store *store, Entry entry);
 /* Pins up to MOVE_PAGES victims, of about this many bytes in all. Needs the lottery's lock. */
 size_t lottery_draw(Store *store, uint64_t size_bytes, Transfer *transfers);
 

@@ -39,6 +39,8 @@ int store_load(Store *store, StoreContext *context, FrameIndex frame, void *page
         return 0;
     case ENTRY_TIER:
         return -EREMOTE;
+    case ENTRY_LOST:
+        return -EBADMSG;
     default:
         return -ENOENT;
     }
@@ -179,8 +181,10 @@ void store_restored(Store *store, FrameIndex frame, bool demanded)
     EntryKind kind = entry_kind(entry);
     if (kind == ENTRY_NONE || kind == ENTRY_COPY)
         return;
-    if (demanded && kind != ENTRY_FILLED)
+    if (demanded && kind != ENTRY_FILLED) {
         admission_note_swap_in(&store->admission, kind == ENTRY_POOL);
+        returns_note(&store->returns, frame, store->pool_frames + store->tier_frames);
+    }
 
     Entry holder = entry_slot_holder_locked(store, entry);
     if (holder) {

@@ -7,6 +7,8 @@
 #define EPOCH_SHARE       64U
 #define EPOCH_MIN_COMMITS 64U
 
+#define FREQUENT_RETURNS 2U
+
 static bool is_same_filled(const void *page, size_t page_bytes, uint32_t *pattern)
 {
     memcpy(pattern, page, sizeof(*pattern));
@@ -34,15 +36,26 @@ static void release(Store *store, Entry entry)
     entry_release_locked(store, entry);
 }
 
-static bool admits(Store *store, const Transfer *page, double ratio)
+/* Shrinking too little is no bar for a page that keeps coming back and would go to disk. */
+static double worst_ratio(const Store *store, const Transfer *page, StoreTarget target)
 {
-    return ratio <= store->options.max_ratio &&
-           admission_admits(&store->admission, ratio, page->copy ? COST_READ : COST_WRITE_AND_READ);
+    bool frequent = returns_of(&store->returns, page->frame) >= FREQUENT_RETURNS;
+
+    return frequent && target == STORE_TO_POOL_OR_DISK ? 1 : store->options.max_ratio;
+}
+
+static bool admits(Store *store, const Transfer *page, StoreTarget target, double ratio)
+{
+    double cost = page_cost(returns_of(&store->returns, page->frame), page->copy != 0,
+                            store->options.write_cost);
+
+    return ratio <= worst_ratio(store, page, target) &&
+           admission_admits(&store->admission, ratio, cost);
 }
 
 /* Packs the page unless it is turned down. */
-static bool pack_if_admitted(Store *store, StoreContext *context, const Transfer *page, bool force,
-                             Packed *packed)
+static bool pack_if_admitted(Store *store, StoreContext *context, const Transfer *page,
+                             StoreTarget target, bool force, Packed *packed)
 {
     const StoreOptions *options = &store->options;
     size_t page_bytes = store->pool.page_bytes;
@@ -51,27 +64,39 @@ static bool pack_if_admitted(Store *store, StoreContext *context, const Transfer
     if (!force && store->admission.fill > 1)
         return false;
     if (selective && options->estimate &&
-        !admits(store, page, estimate_ratio(context->estimator, page->data, page_bytes)))
+        !admits(store, page, target, estimate_ratio(context->estimator, page->data, page_bytes)))
         return false;
     *packed = codec_pack_lz4(&context->codecs, page->data);
     if (!selective)
         return true;
     double ratio = (double)packed->length / (double)page_bytes;
-    return options->estimate ? ratio <= options->max_ratio : admits(store, page, ratio);
+    return options->estimate ? ratio <= worst_ratio(store, page, target)
+                             : admits(store, page, target, ratio);
+}
+
+/* Not before the pool is used, since the VMs that page to disk never need it. */
+static void start_counting_returns(Store *store)
+{
+    if (!store->options.count_returns || store->returns.frame_count == store->index.frame_count)
+        return;
+    LOCK_SCOPE(&store->grow_lock);
+    returns_grow(&store->returns, store->index.frame_count);
 }
 
 /* Returns the ticket's status. A staged page takes its copy along. */
-static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, bool force)
+static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, StoreTarget target,
+                         bool force)
 {
     Packed packed;
     ObjectId object;
 
+    start_counting_returns(store);
     if (page->copy &&
         !entry_copy_matches(page->copy, page_checksum(store, page->frame, page->data))) {
         release(store, page->copy);
         page->copy = 0;
     }
-    if (!pack_if_admitted(store, context, page, force, &packed)) {
+    if (!pack_if_admitted(store, context, page, target, force, &packed)) {
         counter_add(&store->turned_down, 1);
         return STORE_TURNED_DOWN;
     }
@@ -108,7 +133,8 @@ void store_stage(Store *store, StoreContext *context, const FrameIndex *frames, 
         }
         page.copy = take_copy(store, page.frame);
         if (target != STORE_TO_DISK)
-            tickets[i].status = stage_in_pool(store, context, &page, flags & STORE_STAGE_FORCE);
+            tickets[i].status =
+                stage_in_pool(store, context, &page, target, flags & STORE_STAGE_FORCE);
         if (target != STORE_TO_POOL && tickets[i].place == STORE_PLACE_NONE)
             context->transfers[disk_count++] = page;
         else if (page.copy)

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The life cycle of a store, recovery included. */
+/* The life cycle of a store. */
 #include "store/private.h"
 #include "util/clock.h"
 #include "util/crash.h"
@@ -20,7 +20,7 @@ static Store *store_new(const char *dir, Tiers *tiers, const StoreOptions *optio
     store->options = *options;
     store->dir = g_strdup(dir);
     store->tiers = tiers;
-    admission_init(&store->admission);
+    admission_init(&store->admission, options->write_cost);
     return store;
 }
 
@@ -29,6 +29,7 @@ static void store_free(Store *store, bool erase)
     slabs_close(&store->slabs, erase);
     pool_close(&store->pool);
     index_close(&store->index);
+    returns_clear(&store->returns);
     dictionary_clear(&store->dictionary);
     pthread_mutex_destroy(&store->lock);
     pthread_mutex_destroy(&store->grow_lock);
@@ -43,7 +44,8 @@ static void store_free(Store *store, bool erase)
 
 static bool open_parts(Store *store, bool create, GError **error)
 {
-    return pool_open(&store->pool, &store->lock, store->dir, create, error) &&
+    return returns_init(&store->returns, error) &&
+           pool_open(&store->pool, &store->lock, store->dir, create, error) &&
            dictionary_load(&store->dictionary, store->dir, error) &&
            slabs_open(&store->slabs, &store->lock, store->tiers, store->dir, store->index.key,
                       create, error);
@@ -74,60 +76,6 @@ Store *store_create(const char *dir, const char *id, Tiers *tiers, const StoreOp
         remove_files(dir, NULL);
     store_free(store, false);
     return NULL;
-}
-
-static bool claim(Store *store, Entry entry)
-{
-    switch (entry_kind(entry)) {
-    case ENTRY_NONE:
-        return entry == NO_ENTRY;
-    case ENTRY_FILLED:
-        return entry == entry_make(ENTRY_FILLED, entry_payload(entry));
-    case ENTRY_POOL:
-        return entry_codec(entry) <= CODEC_ZSTD && pool_claim(&store->pool, entry_payload(entry));
-    case ENTRY_TIER:
-    case ENTRY_COPY:
-        return slabs_claim(&store->slabs, entry_slot(entry));
-    default:
-        return false;
-    }
-}
-
-static Entry without_pooled_copy(Entry entry)
-{
-    return entry_has_copy(entry) ? entry & ~ENTRY_HAS_COPY : entry;
-}
-
-/* Reads the index only, never the pages: pooled pages lose their copies for that. */
-static bool recover(Store *store, GError **error)
-{
-    Index *index = &store->index;
-    FrameCount frame_count = index->frame_count;
-    bool pooled_copies = false;
-
-    for (FrameIndex frame = 0; frame < frame_count; frame++) {
-        Entry entry = index_get(index, frame);
-
-        if (!index_is_intact(index, frame) || !claim(store, entry)) {
-            g_autofree char *what = g_strdup_printf("the entry of frame %u is wrong", frame);
-
-            return fail_damaged(error, store->dir, INDEX_FILE, what);
-        }
-        entry_count_locked(store, without_pooled_copy(entry), 1);
-        pooled_copies |= entry_has_copy(entry);
-    }
-
-    /* Nothing has been changed so far, and nothing fails from here on. */
-    for (FrameIndex frame = 0; pooled_copies && frame < frame_count; frame++)
-        index_set(index, frame, without_pooled_copy(index_get(index, frame)));
-    crash_point("store-recovering");
-    file_populate(index->table.base, index->table.size_bytes);
-    pool_settle(&store->pool);
-    slabs_settle(&store->slabs);
-    /* Trimming maps the pool again, so that faults need not. */
-    store->repack.phase = REPACK_TRIMMING;
-    store->ageing.clamped_epoch = *index->epoch - STAMP_COUNT;
-    return true;
 }
 
 Store *store_open(const char *dir, Tiers *tiers, const StoreOptions *options, GError **error)
@@ -201,6 +149,7 @@ StorePlace store_place(const Store *store, FrameIndex frame)
     case ENTRY_FILLED:
         return STORE_PLACE_SAME_FILLED;
     case ENTRY_POOL:
+    case ENTRY_LOST:
         return STORE_PLACE_POOL;
     case ENTRY_TIER:
         return STORE_PLACE_TIER;
@@ -214,14 +163,14 @@ static uint64_t metadata_bytes(const Store *store)
     return sizeof(*store) + store->index.table.size_bytes + store->twin_count * sizeof(ObjectId) +
            store->pool.classes_file.size_bytes + store->pool.heap_bytes +
            store->slabs.places.size_bytes + store->slabs.count * sizeof(Slab) +
-           store->lottery.size_bytes;
+           store->lottery.size_bytes + returns_size_bytes(&store->returns);
 }
 
 void store_stats(const Store *store, StoreStats *stats)
 {
     *stats = (StoreStats){
         .same_filled_frames = store->filled_frames,
-        .pool_frames = store->pool_frames,
+        .pool_frames = store->pool_frames + store->lost_frames,
         .zstd_frames = store->codec_frames[CODEC_ZSTD],
         .tier_frames = store->tier_frames,
         .pool_bytes = store->pool.backed_bytes + store->dictionary.size_bytes,

@@ -18,6 +18,8 @@
  *                maybe a tier                              be dropped at any time
  *   tier         a slab's slot    commit, write_back;      restored, forget         kept
  *                                 maintain moves it
+ *   lost         unknown: reads   store_open, for a word   forget                   kept
+ *                give -EBADMSG    that is damaged
  *
  * A copy stands in for a write only after it has been read back and compared with the page.
  * Everything else (free space, share counts, heat) is rebuilt from the index by store_open().
@@ -82,7 +84,7 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(StoreContext, store_context_free)
 typedef enum {
     STORE_PLACE_NONE,
     STORE_PLACE_SAME_FILLED,
-    STORE_PLACE_POOL,
+    STORE_PLACE_POOL, /* or lost */
     STORE_PLACE_TIER,
 } StorePlace;
 

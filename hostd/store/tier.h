@@ -70,8 +70,7 @@ void tiers_writable(Tiers *tiers, TierList *list);
 /* Keeps a tier open until tiers_put(). Fails if it is draining. */
 bool tiers_get(Tiers *tiers, Tier *tier);
 /* The same for the tier at a path that a store remembers, which is added if need be. */
-Tier *tiers_recall(Tiers *tiers, const char *path, uint64_t limit_bytes, double price,
-                   GError **error);
+Tier *tiers_recall(Tiers *tiers, const TierSpec *spec, GError **error);
 void tiers_put(Tiers *tiers, Tier *tier);
 
 static inline uint64_t slab_bytes(void)

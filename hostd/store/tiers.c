@@ -5,15 +5,20 @@
 #include <stdlib.h>
 #include <sys/stat.h>
 
+#include "store/tier-changes.h"
 #include "store/tier.h"
 #include "util/error.h"
 
 struct Tiers {
     uint64_t keep_free_bytes;
-    pthread_mutex_t change_lock; /* around opening and closing tiers; taken before lock */
+    pthread_mutex_t change_lock; /* around entering and closing tiers; taken before lock */
     pthread_mutex_t lock;        /* never held across I/O */
     TierList active;
-    GPtrArray *all; /* under change_lock; owns the drained ones too */
+    /* Under change_lock. */
+    GPtrArray *all;        /* owns the drained ones too */
+    GHashTable *opening;   /* the real paths of those that are being probed, without any lock */
+    pthread_cond_t opened; /* one has left that set */
+    TierChanges changes;
 };
 
 static void tier_free(void *data)
@@ -32,6 +37,9 @@ Tiers *tiers_new(const StoreOptions *options)
     lock_init(&tiers->change_lock);
     lock_init(&tiers->lock);
     tiers->all = g_ptr_array_new_with_free_func(tier_free);
+    tiers->opening = g_hash_table_new(g_str_hash, g_str_equal);
+    pthread_cond_init(&tiers->opened, NULL);
+    tier_changes_init(&tiers->changes);
     return tiers;
 }
 
@@ -40,9 +48,22 @@ void tiers_free(Tiers *tiers)
     for (unsigned i = 0; i < tiers->active.count; i++)
         tiers->active.tiers[i]->ops->close(tiers->active.tiers[i]);
     g_ptr_array_unref(tiers->all);
+    g_hash_table_unref(tiers->opening);
+    pthread_cond_destroy(&tiers->opened);
+    tier_changes_clear(&tiers->changes);
     pthread_mutex_destroy(&tiers->change_lock);
     pthread_mutex_destroy(&tiers->lock);
     g_free(tiers);
+}
+
+GPtrArray *tiers_keep_changes(Tiers *tiers, const char *file)
+{
+    g_autoptr(GError) error = NULL;
+    LOCK_SCOPE(&tiers->change_lock);
+
+    if (!tier_changes_load(&tiers->changes, file, &error))
+        g_warning("%s. Tiers added or drained by command are forgotten", error->message);
+    return tier_changes_added(&tiers->changes);
 }
 
 /* Needs either lock. */
@@ -83,37 +104,57 @@ static const TierOps *ops_for(const char *path, GError **error)
     return NULL;
 }
 
-/* Needs change_lock. A new tier gets the limit and the price. */
-static Tier *find_or_open(Tiers *tiers, const char *path, bool known, uint64_t limit_bytes,
-                          double price, GError **error)
+/* Needs change_lock, and lets go of it while it waits for the disk. */
+static Tier *open_new(Tiers *tiers, const TierSpec *spec, bool known, GError **error)
 {
-    g_autofree char *real_path = realpath(path, NULL);
+    Tier *tier = g_new0(Tier, 1);
 
-    if (!real_path) {
-        fail_errno(error, "cannot use tier %s", path);
-        return NULL;
-    }
-    Tier *tier = find(tiers, real_path);
-    if (tier)
-        return tier;
-    if (tiers->active.count == MAX_TIERS) {
-        fail(error, VMTIER_ERROR_INVALID, "cannot add tier %s: there are %u already; drain one",
-             path, MAX_TIERS);
-        return NULL;
-    }
-    tier = g_new0(Tier, 1);
-    tier->path = g_steal_pointer(&real_path);
+    tier->path = g_strdup(spec->path);
     tier->keep_free_bytes = tiers->keep_free_bytes;
-    tier->given_limit_bytes = limit_bytes;
-    tier->price = price;
+    tier->given_limit_bytes = spec->limit_bytes;
+    tier->price = spec->price;
+
+    g_hash_table_add(tiers->opening, tier->path);
+    pthread_mutex_unlock(&tiers->change_lock);
     tier->ops = ops_for(tier->path, error);
-    if (!tier->ops || !tier->ops->open(tier, known, error)) {
+    bool opened = tier->ops && tier->ops->open(tier, known, error);
+    pthread_mutex_lock(&tiers->change_lock);
+    g_hash_table_remove(tiers->opening, tier->path);
+    pthread_cond_broadcast(&tiers->opened);
+
+    if (!opened) {
         tier_free(tier);
         return NULL;
     }
+    tier->draining = tier_changes_is_drained(&tiers->changes, tier->path);
     g_ptr_array_add(tiers->all, tier);
     insert(tiers, tier);
     return tier;
+}
+
+/* Needs change_lock, which it may let go of, and a real path. */
+static Tier *find_or_open(Tiers *tiers, const TierSpec *spec, bool known, GError **error)
+{
+    while (g_hash_table_contains(tiers->opening, spec->path))
+        pthread_cond_wait(&tiers->opened, &tiers->change_lock);
+
+    Tier *tier = find(tiers, spec->path);
+    if (tier)
+        return tier;
+    if (tiers->active.count + g_hash_table_size(tiers->opening) < MAX_TIERS)
+        return open_new(tiers, spec, known, error);
+    fail(error, VMTIER_ERROR_INVALID, "cannot add tier %s: there are %u already; drain one",
+         spec->path, MAX_TIERS);
+    return NULL;
+}
+
+static char *resolve(const char *path, GError **error)
+{
+    char *real_path = realpath(path, NULL);
+
+    if (!real_path)
+        fail_errno(error, "cannot use tier %s", path);
+    return real_path;
 }
 
 static bool make_directory(const char *path, GError **error)
@@ -127,24 +168,56 @@ static bool make_directory(const char *path, GError **error)
     return g_mkdir_with_parents(path, 0700) == 0 || fail_errno(error, "cannot make tier %s", path);
 }
 
+/* Returns the real path of a tier that may be added. */
+static char *prepare(const char *path, uint64_t limit_bytes, double price, GError **error)
+{
+    if (limit_bytes && limit_bytes < slab_bytes())
+        fail(error, VMTIER_ERROR_INVALID, "the limit of tier %s must be at least %u MiB", path,
+             (unsigned)(slab_bytes() / MIB));
+    else if (!isfinite(price) || price < 0)
+        fail(error, VMTIER_ERROR_INVALID, "the price of tier %s must be 0 or more", path);
+    else if (make_directory(path, error))
+        return resolve(path, error);
+    return NULL;
+}
+
+/* Needs change_lock, which it may let go of, and a real path. */
+static Tier *set_up(Tiers *tiers, const TierSpec *spec, GError **error)
+{
+    Tier *tier = find_or_open(tiers, spec, false, error);
+
+    if (tier) {
+        tier->given_limit_bytes = spec->limit_bytes;
+        tier->price = spec->price;
+        tier->full_ns = 0;
+    }
+    return tier;
+}
+
 bool tiers_add(Tiers *tiers, const char *path, uint64_t limit_bytes, double price, GError **error)
 {
+    g_autofree char *real_path = prepare(path, limit_bytes, price, error);
+    TierSpec spec = {real_path, limit_bytes, price};
     LOCK_SCOPE(&tiers->change_lock);
+    Tier *tier = real_path ? set_up(tiers, &spec, error) : NULL;
 
-    if (limit_bytes && limit_bytes < slab_bytes())
-        return fail(error, VMTIER_ERROR_INVALID, "the limit of tier %s must be at least %u MiB",
-                    path, (unsigned)(slab_bytes() / MIB));
-    if (!isfinite(price) || price < 0)
-        return fail(error, VMTIER_ERROR_INVALID, "the price of tier %s must be 0 or more", path);
-    if (!make_directory(path, error))
-        return false;
-    Tier *tier = find_or_open(tiers, path, false, limit_bytes, price, error);
     if (!tier)
         return false;
-    tier->given_limit_bytes = limit_bytes;
-    tier->price = price;
-    tier->full_ns = 0;
+    tier_changes_note_added(&tiers->changes, &spec);
     tier->draining = false;
+    return true;
+}
+
+bool tiers_configure(Tiers *tiers, const TierSpec *spec, GError **error)
+{
+    g_autofree char *real_path = prepare(spec->path, spec->limit_bytes, spec->price, error);
+    LOCK_SCOPE(&tiers->change_lock);
+
+    if (!real_path)
+        return false;
+    if (!tier_changes_is_drained(&tiers->changes, real_path))
+        return set_up(tiers, &(TierSpec){real_path, spec->limit_bytes, spec->price}, error) != NULL;
+    g_message("tier %s stays drained; `vmtier tier add` takes it back into use", spec->path);
     return true;
 }
 
@@ -199,6 +272,7 @@ bool tiers_drain(Tiers *tiers, const char *path, GError **error)
                     "tier %s holds %" PRIu64 " MiB and the others have room for %" PRIu64
                     " MiB; add a tier first, or release VMs",
                     path, (page_bytes + MIB - 1) / MIB, room_bytes / MIB);
+    tier_changes_note_drained(&tiers->changes, tier->path);
     tier->draining = true;
     retire_if_drained(tiers, tier);
     return true;
@@ -273,17 +347,27 @@ bool tiers_get(Tiers *tiers, Tier *tier)
     return true;
 }
 
-Tier *tiers_recall(Tiers *tiers, const char *path, uint64_t limit_bytes, double price,
-                   GError **error)
+Tier *tiers_recall(Tiers *tiers, const TierSpec *spec, GError **error)
 {
+    g_autofree char *real_path = resolve(spec->path, error);
+    TierSpec real = {real_path, spec->limit_bytes, spec->price};
     LOCK_SCOPE(&tiers->change_lock);
-    Tier *tier = find_or_open(tiers, path, true, limit_bytes, price, error);
+    Tier *tier = real_path ? find_or_open(tiers, &real, true, error) : NULL;
 
     if (tier) {
         LOCK_SCOPE(&tiers->lock);
         tier->users++;
     }
     return tier;
+}
+
+bool tiers_reopen(Tiers *tiers, const TierSpec *spec, GError **error)
+{
+    Tier *tier = tiers_recall(tiers, spec, error);
+
+    if (tier)
+        tiers_put(tiers, tier);
+    return tier != NULL;
 }
 
 void tiers_put(Tiers *tiers, Tier *tier)

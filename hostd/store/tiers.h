@@ -11,6 +11,12 @@ typedef struct Tiers Tiers;
 
 typedef struct {
     char *path;
+    uint64_t limit_bytes; /* 0 for all that fits */
+    double price;
+} TierSpec;
+
+typedef struct {
+    char *path;
     const char *kind;     /* "directory", "block" or "file" */
     const char *health;   /* "ok", "full", "failing" or "draining" */
     bool direct;          /* bypasses the host's page cache */
@@ -32,11 +38,23 @@ void tiers_free(Tiers *tiers);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Tiers, tiers_free)
 
 /*
+ * From now on tiers_add() and tiers_drain() are kept in this file, and the drains that it names go
+ * on. Returns the tiers that it names as added, for tiers_reopen(): TierSpec pointers, which the
+ * array frees. Call it before any tier is opened.
+ */
+GPtrArray *tiers_keep_changes(Tiers *tiers, const char *file);
+
+/*
  * Adds a directory (made if missing), a block device, or an existing file such as one on a DAX
  * mount. A device or file must be blank or a tier already. A limit of 0 means all that fits.
- * Adding a tier again sets its limit and price, and ends a drain. Blocks for some disk reads.
+ * Adding a tier again sets its limit and price, and ends a drain. Blocks for some disk reads,
+ * and holds up only those who want the same tier.
  */
 bool tiers_add(Tiers *tiers, const char *path, uint64_t limit_bytes, double price, GError **error);
+/* The same for a tier of the settings, except that one which has been drained stays so. */
+bool tiers_configure(Tiers *tiers, const TierSpec *spec, GError **error);
+/* The same for a tier that an earlier daemon has set up. One that is open is left as it is. */
+bool tiers_reopen(Tiers *tiers, const TierSpec *spec, GError **error);
 
 /*
  * Stops writing to a tier, without waiting for it to empty. store_maintain() moves its pages to the

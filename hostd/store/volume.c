@@ -101,8 +101,8 @@ Volume *volume_open(Tiers *tiers, const char *dir, unsigned number, GError **err
         fail_damaged(error, dir, name, "it names no tier");
         return NULL;
     }
-    const char *path = (const char *)(record + 1);
-    Tier *tier = tiers_recall(tiers, path, record->limit_bytes, record->price, error);
+    g_autofree char *path = g_strdup((const char *)(record + 1));
+    Tier *tier = tiers_recall(tiers, &(TierSpec){path, record->limit_bytes, record->price}, error);
     if (!tier)
         return NULL;
 

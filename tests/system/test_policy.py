@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from tests.lib import MIB, PAGE, holds_for, wait_for
+from tests.lib.native import NativeVm
 from tests.lib.sampling import recall_and_precision, touched_frames, wait_for_laps
 
 FILL_MIB = 32
@@ -78,6 +79,25 @@ def test_idle_memory_is_saved_without_pressure(start):
     wait_for(lambda: guest.resident_share(hot) == 1, "the hot set to be resident")
     holds_for(lambda: guest.resident_share(hot) == 1, "the hot set stays", 2)
     guest.workload.verify()
+
+
+def test_shares_hold_before_any_page_is_known_to_be_cold(harness):
+    daemon = harness.daemon(PLENTY, config="[policy]\ncold-after = 10min\n")
+    large, small = (NativeVm(harness, daemon, name, "be", 96, shares=shares)
+                    for name, shares in (("large", "3000"), ("small", "1000")))
+    large.fill(96)
+    small.fill(96)
+    # Near its max, only this one is sampled.
+    daemon.cli("set", "small", "--class", "be", "--shares", "1000", "--max", "99%")
+    wait_for(lambda: daemon.vm("small")["disk_bytes"] > 0, "the small VM to meet its max")
+
+    def is_split():
+        return 2.5 <= large.resident_bytes() / small.resident_bytes() <= 3.5
+
+    daemon.cli("budget", "96MiB")
+    wait_for(lambda: large.resident_bytes() + small.resident_bytes() <= 96 * MIB, "the budget")
+    wait_for(is_split, "the split to be 3 to 1")
+    holds_for(is_split, "the split is 3 to 1", 1)
 
 
 def test_replay_tells_how_much_memory_is_needed(start, tmp_path):

@@ -1,12 +1,16 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Tiers come and go under running VMs."""
 
+import errno
 import json
 import os
+import signal
+import subprocess
 
 from tests.lib import wait_for
 from tests.lib.base import MIB
-from tests.lib.native import NativeVm
+from tests.lib.faulty_disk import HANG, FaultyDisk
+from tests.lib.native import EVERY_PAGE, NativeVm
 
 
 def tiers(daemon):
@@ -68,6 +72,85 @@ def test_a_tier_added_at_run_time_comes_back_after_a_crash(harness):
     assert (tier["kind"], tier["price"]) == ("file", 3)
     vm.kill()
     wait_for(lambda: tiers(daemon)[str(file)]["used_bytes"] == 0, "the VM's space to be freed")
+
+
+def test_a_drain_outlasts_a_crash_and_a_reload(harness):
+    disk = FaultyDisk(harness)
+    daemon = harness.daemon(tiers=[disk.path])
+    harness.on_close(disk.heal)
+    vm = NativeVm(harness, daemon, "vm", "be", 16)
+    vm.fill(16)
+    daemon.cli("reclaim", "vm", "all")
+    new = harness.new_directory("tier")
+    daemon.cli("tier", "add", new)
+
+    disk.set(read_errno=errno.EIO)
+    with subprocess.Popen([daemon.cli_binary, "--runtime-dir", daemon.runtime_dir, "tier", "drain",
+                           disk.path], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL):
+        try:
+            wait_for(lambda: tiers(daemon)[str(disk.path)]["health"] == "draining", "the drain")
+        finally:
+            daemon.kill()
+    daemon.start()
+    daemon.wait_managed("vm")
+    daemon.process.send_signal(signal.SIGHUP)
+    wait_for(lambda: "reloaded" in daemon.log(), "the reload")
+    assert tiers(daemon)[str(disk.path)]["health"] == "draining"
+
+    disk.heal()
+    wait_for(lambda: list(tiers(daemon)) == [str(new)], "the drain to end")
+    assert vm.resident_bytes() == 0
+    vm.verify()
+
+
+def test_a_hung_tier_holds_up_no_recovery_and_no_reload(harness):
+    disk = FaultyDisk(harness)
+    daemon = harness.daemon()
+    harness.on_close(disk.heal)
+    vm = NativeVm(harness, daemon, "vm", "be", 16)
+    vm.fill(16)
+    daemon.cli("reclaim", "vm", "all")
+
+    disk.set(read_pace=HANG, write_pace=HANG)
+    daemon.tiers = [disk.path, daemon.tier_dir]
+    daemon.restart()
+    daemon.process.send_signal(signal.SIGHUP)
+    wait_for(lambda: "reloaded" in daemon.log(), "the reload")
+    vm.verify()
+    assert f"tier {disk.path} is slow to answer" in daemon.log()
+    assert list(tiers(daemon)) == [str(daemon.tier_dir)]
+
+    disk.heal()
+    wait_for(lambda: str(disk.path) in tiers(daemon), "the tier to be taken into use")
+
+
+def damage_word(daemon, frame):
+    (index,) = (daemon.runtime_dir / "vms").glob("*/store.index")
+    with index.open("r+b") as file:
+        os.pwrite(file.fileno(), bytes(8), 512 + 8 * frame)
+
+
+def test_a_damaged_index_word_holds_up_only_the_touch_of_its_page(harness):
+    daemon = harness.daemon()
+    vm = NativeVm(harness, daemon, "vm", "lc", 16)
+    vm.fill(16)
+    daemon.kill()
+    damage_word(daemon, 7)  # of a resident page, so nothing is lost
+    daemon.start()
+    daemon.wait_managed("vm")
+    vm.verify()
+
+    daemon.cli("reclaim", "vm", "all")
+    daemon.kill()
+    damage_word(daemon, 1000)
+    daemon.start()
+    assert vm.ask("check", 0, 1000).bad == 0
+    assert vm.ask("check", 1001, EVERY_PAGE).bad == 0
+    assert "frame 1000 of vm is damaged" in daemon.log()
+    vm.tell("check", 1000, 1)
+    wait_for(lambda: vm.has_answered() or daemon.vm("vm")["alarm"], "an alarm")
+    assert not vm.has_answered(), vm.answer()
+    assert daemon.cli("release", "vm", check=False).returncode == 1
 
 
 def test_refusals_name_the_cause_and_change_nothing(harness):

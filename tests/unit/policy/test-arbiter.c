@@ -119,6 +119,21 @@ static void test_shares(void)
     assert_mib(scene.vms[1].resident_bytes, 100);
 }
 
+static void test_shares_return(void)
+{
+    Scene scene = scene_new(400);
+    ArbiterVm *poor = add_vm(&scene, VM_CLASS_BE, 100, 0);
+
+    poor->shares = 3000;
+    add_vm(&scene, VM_CLASS_BE, 300, 0);
+    g_assert_false(decide(&scene).has_orders);
+    for (unsigned turn = 0; turn < 300; turn++) {
+        poor->resident_bytes += MIB;
+        settle(&scene);
+    }
+    assert_mib(poor->resident_bytes, 300);
+}
+
 static void test_max(void)
 {
     Scene scene = scene_new(10000);
@@ -264,6 +279,7 @@ int main(int argc, char **argv)
     g_test_add_func("/arbiter/evicts-nothing-without-need", test_nothing_without_need);
     g_test_add_func("/arbiter/takes-memory-in-order", test_order);
     g_test_add_func("/arbiter/divides-by-shares-over-many-slices", test_shares);
+    g_test_add_func("/arbiter/a-vm-under-its-share-gets-it-by-using-it", test_shares_return);
     g_test_add_func("/arbiter/max-caps-resident-plus-pool", test_max);
     g_test_add_func("/arbiter/idle-vm-gives-to-thrashing-one", test_thrashing);
     g_test_add_func("/arbiter/headroom-follows-growth", test_headroom);

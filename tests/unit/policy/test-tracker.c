@@ -185,6 +185,57 @@ static void test_keeps_to_the_cpu_budget(void)
     g_assert_cmpfloat(share, <, 0.00055);
 }
 
+#define HOST_VMS 8U
+
+/* The part of a core that the first VM's sampling takes, and that of all. */
+static void run_host(unsigned busy_vms, double *first, double *all)
+{
+    const unsigned rounds = 640;
+    TrackerFund fund = {0};
+    Rig *rigs[HOST_VMS];
+
+    for (unsigned i = 0; i < HOST_VMS; i++) {
+        rigs[i] = rig_new(FRAMES * 4, "cpu-budget=0.05% urgent-cpu-budget=0.05%");
+        rigs[i]->capacity = FRAMES * 3;
+        rigs[i]->demand = i < busy_vms ? DEMAND_NEAR : DEMAND_PLENTIFUL;
+        tracker_join_fund(rigs[i]->tracker, &fund);
+    }
+    for (unsigned round = 0; round < rounds; round++) {
+        for (unsigned i = 0; i < HOST_VMS; i++)
+            rig_run(rigs[i], 1, round % 64, i < busy_vms ? FRAMES / 16 : 0, 64);
+    }
+    *first = (double)rigs[0]->vm->cpu_ns / (double)rigs[0]->now_ns;
+    *all = 0;
+    for (unsigned i = 0; i < HOST_VMS; i++) {
+        *all += (double)rigs[i]->vm->cpu_ns / (double)rigs[i]->now_ns;
+        rig_free(rigs[i]);
+    }
+    g_assert_cmpuint(fund.ram_bytes, ==, 0);
+}
+
+static void test_shares_the_cpu_budget(void)
+{
+    double first, all;
+
+    /* The savings that they start with come on top. */
+    run_host(HOST_VMS, &first, &all);
+    g_assert_cmpfloat(all, <, 0.0007);
+    g_assert_cmpfloat(first, >, all / HOST_VMS / 2);
+    run_host(1, &first, &all);
+    g_assert_cmpfloat(first, >, 0.0004);
+}
+
+static void test_quiet_vm_is_rarely_woken(void)
+{
+    g_autoptr(Rig) rig = full_rig("");
+    unsigned steps = 0;
+
+    for (; rig->now_ns < 120 * NS_PER_SECOND; steps++)
+        rig->now_ns = tracker_step(rig->tracker, rig->now_ns, DEMAND_NEAR);
+    g_assert_cmpuint(steps, <, 160);
+    g_assert_cmpuint(rig_census(rig).cold_bytes, ==, frames_to_bytes(FRAMES));
+}
+
 static void test_counts_swap_ins(void)
 {
     g_autoptr(Rig) rig = rig_new(FRAMES, "");
@@ -250,6 +301,8 @@ int main(int argc, char **argv)
     g_test_add_func("/tracker/rests-when-plentiful-or-scanned", test_rests);
     g_test_add_func("/tracker/samples-for-a-while-when-asked", test_prepares);
     g_test_add_func("/tracker/keeps-to-the-cpu-budget", test_keeps_to_the_cpu_budget);
+    g_test_add_func("/tracker/vms-share-the-cpu-budget", test_shares_the_cpu_budget);
+    g_test_add_func("/tracker/a-quiet-vm-is-rarely-woken", test_quiet_vm_is_rarely_woken);
     g_test_add_func("/tracker/swap-in-counts-saturate-and-decay", test_counts_swap_ins);
     g_test_add_func("/tracker/measures-rates", test_rates);
     return g_test_run();

@@ -176,7 +176,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         damage_file(rig, damage);
     }
     g_autofree char *before = dir_digest(rig->dir);
-    rig->store = store_open(rig->dir, rig->tiers, &rig->options, &error);
+    rig_open_damaged(rig, &error);
     if (!rig->store) {
         g_autofree char *after = dir_digest(rig->dir);
 

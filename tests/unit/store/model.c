@@ -51,6 +51,20 @@ void model_page(const Rig *rig, FrameIndex frame, void *page)
     page_make(page, rig->model[frame].kind, rig->model[frame].seed);
 }
 
+void find_collision(const Rig *rig, PageKind kind,
+                    uint32_t (*checksum)(const Rig *rig, const void *page), uint32_t seeds[2])
+{
+    g_autoptr(GHashTable) seen = g_hash_table_new(NULL, NULL);
+    g_autofree void *page = pages_new(1);
+
+    for (seeds[0] = seeds[1] = 0; !seeds[1];) {
+        page_make(page, kind, ++seeds[0]);
+        void *key = GUINT_TO_POINTER(checksum(rig, page));
+        seeds[1] = GPOINTER_TO_UINT(g_hash_table_lookup(seen, key));
+        g_hash_table_insert(seen, key, GUINT_TO_POINTER(seeds[0]));
+    }
+}
+
 void rig_write(Rig *rig, FrameRange range, PageKind kind)
 {
     for (FrameIndex frame = range.first; frame < range.first + range.count; frame++) {

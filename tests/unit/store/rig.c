@@ -122,6 +122,25 @@ void rig_open(Rig *rig)
     rig->now_ns = MAX(rig->now_ns, clock_now_ns());
 }
 
+static void count_loss(G_GNUC_UNUSED const char *domain, G_GNUC_UNUSED GLogLevelFlags level,
+                       const char *message, void *count)
+{
+    g_assert_true(g_str_has_prefix(message, "the index word of frame"));
+    ++*(unsigned *)count;
+}
+
+unsigned rig_open_damaged(Rig *rig, GError **error)
+{
+    unsigned losses = 0;
+    GLogLevelFlags fatal = g_log_set_always_fatal(G_LOG_LEVEL_CRITICAL);
+    unsigned handler = g_log_set_handler(NULL, G_LOG_LEVEL_WARNING, count_loss, &losses);
+
+    rig->store = store_open(rig->dir, rig->tiers, &rig->options, error);
+    g_log_remove_handler(NULL, handler);
+    g_log_set_always_fatal(fatal);
+    return losses;
+}
+
 void rig_restart(Rig *rig)
 {
     rig_stop(rig);

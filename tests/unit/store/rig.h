@@ -61,9 +61,14 @@ void rig_create(Rig *rig);
 void rig_stop(Rig *rig);
 void rig_open(Rig *rig);
 void rig_restart(Rig *rig);
+/* Opens a store that may be damaged: warnings of lost frames are counted, and not fatal. */
+unsigned rig_open_damaged(Rig *rig, GError **error);
 
 void page_make(void *page, PageKind kind, uint32_t seed);
 void model_page(const Rig *rig, FrameIndex frame, void *page);
+/* Finds two seeds whose pages differ, though their checksums do not. */
+void find_collision(const Rig *rig, PageKind kind,
+                    uint32_t (*checksum)(const Rig *rig, const void *page), uint32_t seeds[2]);
 /* The guest writes to frames that the store does not hold. */
 void rig_write(Rig *rig, FrameRange range, PageKind kind);
 /* Returns the first status that is not STORE_STAGED. */

@@ -49,7 +49,7 @@ static void test_metadata_is_small(void)
     g_assert_cmpuint(rig_stats(rig).metadata_bytes, <, frame_count * 81 / 10);
     rig_fill(rig, FRAMES(MANY, MANY), PAGE_ANY, STORE_TO_POOL);
     g_assert_cmpint(store_write_back(rig->store, rig->context, 1), >, 0);
-    g_assert_cmpuint(rig_stats(rig).metadata_bytes, <, frame_count * 92 / 10);
+    g_assert_cmpuint(rig_stats(rig).metadata_bytes, <, frame_count * 97 / 10);
     g_assert_cmpuint(rig_stats(rig).metadata_bytes + pool_bytes(rig), >=,
                      allocated_bytes(rig->dir, ""));
 }
@@ -101,8 +101,11 @@ static void test_admission_follows_fill_and_hits(const void *estimate)
 
 static void test_admission_prefers_pages_without_a_copy(void)
 {
-    g_autoptr(Rig) rig = rig_new_started();
+    g_autoptr(Rig) rig = rig_new();
 
+    rig->options.write_cost = 3;
+    rig_add_tier(rig, 0, 0);
+    rig_create(rig);
     rig_fill(rig, FRAMES(0, 16), PAGE_TEXT, STORE_TO_DISK);
     rig_restore(rig, FRAMES(0, 16));
     rig_write(rig, FRAMES(8, 8), PAGE_TEXT);
@@ -111,6 +114,60 @@ static void test_admission_prefers_pages_without_a_copy(void)
     g_assert_cmpuint(rig_count(rig, FRAMES(0, 8), STORE_PLACE_TIER), ==, 8);
     g_assert_cmpuint(rig_count(rig, FRAMES(8, 8), STORE_PLACE_POOL), ==, 8);
     g_assert_cmpuint(rig_stats(rig).writes_saved, ==, 8);
+}
+
+static void return_often(Rig *rig, FrameRange range, PageKind kind)
+{
+    for (unsigned time = 0; time < 6; time++) {
+        rig_fill(rig, range, kind, STORE_TO_POOL);
+        rig_restore(rig, range);
+    }
+}
+
+static void test_admission_prefers_pages_that_return(void)
+{
+    g_autoptr(Rig) rig = rig_new_started();
+
+    rig_fill(rig, FRAMES(MANY, MANY), PAGE_TEXT, STORE_TO_DISK);
+    return_often(rig, FRAMES(0, 8), PAGE_DENSE);
+    return_often(rig, FRAMES(8, 8), PAGE_RANDOM);
+    rig_write(rig, FRAMES(16, 8), PAGE_DENSE);
+    store_set_pool_fill(rig->store, 0.95);
+    /* A page that does not shrink gains nothing in the pool if it may stay resident. */
+    g_assert_cmpint(rig_evict(rig, FRAMES(8, 8), STORE_TO_POOL, 0), ==, STORE_TURNED_DOWN);
+    rig_evict(rig, FRAMES(0, 24), STORE_TO_POOL_OR_DISK, 0);
+    g_assert_cmpuint(rig_count(rig, FRAMES(0, 16), STORE_PLACE_POOL), ==, 16);
+    g_assert_cmpuint(rig_count(rig, FRAMES(16, 8), STORE_PLACE_TIER), ==, 8);
+    rig_verify(rig);
+}
+
+static void test_lottery_keeps_pages_that_return(void)
+{
+    g_autoptr(Rig) rig = rig_new_started();
+
+    rig_fill(rig, FRAMES(MANY, MANY), PAGE_TEXT, STORE_TO_DISK);
+    return_often(rig, FRAMES(0, 512), PAGE_TEXT);
+    rig_fill(rig, FRAMES(0, 1024), PAGE_TEXT, STORE_TO_POOL);
+    store_write_back(rig->store, rig->context, pool_bytes(rig) / 4);
+    g_assert_cmpuint(rig_count(rig, FRAMES(0, 512), STORE_PLACE_TIER), <, 32);
+    g_assert_cmpuint(rig_count(rig, FRAMES(512, 512), STORE_PLACE_TIER), >, 200);
+}
+
+static void test_returns_saturate_and_fade(void)
+{
+    Returns returns = {0};
+
+    g_assert_true(returns_init(&returns, NULL));
+    returns_note(&returns, 2, 1000);
+    returns_grow(&returns, 1001);
+    for (unsigned time = 0; time < 20; time++)
+        returns_note(&returns, 999, 1000);
+    g_assert_cmpuint(returns_of(&returns, 999), ==, RETURNS_MAX);
+    g_assert_cmpuint(returns_of(&returns, 998) + returns_of(&returns, 2), ==, 0);
+    for (unsigned time = 0; time < 2 * 8 * 1000; time++)
+        returns_note(&returns, 1000, 1000);
+    g_assert_cmpuint(returns_of(&returns, 999), ==, RETURNS_MAX / 4);
+    returns_clear(&returns);
 }
 
 static void test_write_back_takes_the_oldest(void)
@@ -175,23 +232,20 @@ static void test_stores_equal_pages_once(void)
     rig_verify(rig);
 }
 
+/* Random pages are kept as they are, so this is the checksum of their objects. */
+static uint32_t object_checksum(G_GNUC_UNUSED const Rig *rig, const void *page)
+{
+    return (uint32_t)XXH3_64bits(page, frame_size_bytes());
+}
+
 static void test_equal_checksums_are_not_equal_pages(void)
 {
     g_autoptr(Rig) rig = rig_new_started();
-    g_autoptr(GHashTable) seeds = g_hash_table_new(NULL, NULL);
-    g_autofree void *page = pages_new(1);
-    void *twin = NULL;
-    uint32_t seed = 0;
+    uint32_t seeds[2];
 
-    /* Random pages are kept as they are, so this is the checksum of their objects. */
-    while (!twin) {
-        page_make(page, PAGE_RANDOM, ++seed);
-        void *checksum = GUINT_TO_POINTER((uint32_t)XXH3_64bits(page, frame_size_bytes()));
-        twin = g_hash_table_lookup(seeds, checksum);
-        g_hash_table_insert(seeds, checksum, GUINT_TO_POINTER(seed));
-    }
-    rig->model[0] = (ModelFrame){.seed = seed, .kind = PAGE_RANDOM};
-    rig->model[1] = (ModelFrame){.seed = GPOINTER_TO_UINT(twin), .kind = PAGE_RANDOM};
+    find_collision(rig, PAGE_RANDOM, object_checksum, seeds);
+    for (FrameIndex frame = 0; frame < 2; frame++)
+        rig->model[frame] = (ModelFrame){.seed = seeds[frame], .kind = PAGE_RANDOM};
     rig_evict(rig, FRAMES(0, 2), STORE_TO_POOL, STORE_STAGE_FORCE);
     g_assert_cmpuint(rig_stats(rig).pool_frames, ==, 2);
     rig_verify(rig);
@@ -323,6 +377,9 @@ int main(int argc, char **argv)
         {"metadata-is-small", test_metadata_is_small},
         {"turns-down-what-does-not-shrink", test_turns_down_what_does_not_shrink},
         {"admission-prefers-pages-without-a-copy", test_admission_prefers_pages_without_a_copy},
+        {"admission-prefers-pages-that-return", test_admission_prefers_pages_that_return},
+        {"lottery-keeps-pages-that-return", test_lottery_keeps_pages_that_return},
+        {"returns-saturate-and-fade", test_returns_saturate_and_fade},
         {"write-back-takes-the-oldest", test_write_back_takes_the_oldest},
         {"lottery-takes-bulky-pages-first", test_lottery_takes_bulky_pages_first},
         {"write-back-without-a-tier-loses-nothing", test_write_back_without_a_tier_loses_nothing},

@@ -1,4 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
+#include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <sys/stat.h>
@@ -152,22 +153,109 @@ static void test_damage_gives_errors(void)
     }
 }
 
-static void test_notices_any_flipped_bit_of_an_entry(void)
+static void flip_in_index(const Rig *rig, FrameIndex frame, uint64_t bits)
 {
-    /* The fixture's frames with a copy, on the tier, in the pool, and same-filled. */
-    static const FrameIndex frames[] = {1, 3, 20, 40};
-    const uint32_t header_bytes = 512;
+    Index index = {0};
+
+    g_assert_true(index_open(&index, rig->dir, NULL));
+    index.words[frame] ^= bits;
+    index_close(&index);
+}
+
+/* The frame gives no bytes, least of all zeros, and every other frame is as it was. */
+static void check_only_loss(Rig *rig, FrameIndex lost)
+{
+    g_autofree void *page = pages_new(1);
+
+    for (FrameIndex frame = 0; frame < store_frame_count(rig->store); frame++) {
+        if (frame != lost)
+            rig_check_frame(rig, rig->context, frame);
+    }
+    int result = store_fetch(rig->store, rig->context, lost, page);
+    g_assert_true(result == -EBADMSG || result == -EIO);
+    g_assert_cmpint(store_place(rig->store, lost), !=, STORE_PLACE_NONE);
+}
+
+static void test_a_flipped_bit_costs_one_frame(void)
+{
+    /* The fixture's frames with a copy, on the tier, in the pool, same-filled, and with nothing. */
+    static const FrameIndex frames[] = {1, 3, 6, 20, 40, 50};
 
     for (size_t i = 0; i < G_N_ELEMENTS(frames); i++) {
         for (unsigned bit = 0; bit < 64; bit++) {
-            Damage damage = {.action = FLIP,
-                             .value = 1U << bit % 8,
-                             .scale = 17,
-                             .position = header_bytes + frames[i] * 8 + bit / 8};
+            g_autoptr(Rig) rig = fixture_new();
+            g_autoptr(GError) error = NULL;
 
-            LLVMFuzzerTestOneInput((const uint8_t *)&damage, sizeof(damage));
+            flip_in_index(rig, frames[i], UINT64_C(1) << bit);
+            g_assert_cmpuint(rig_open_damaged(rig, &error), <=, 1);
+            g_assert_no_error(error);
+            check_only_loss(rig, frames[i]);
+            rig_fill(rig, FRAMES(100, 16), PAGE_ANY, STORE_TO_POOL);
+            store_write_back(rig->store, rig->context, UINT64_MAX);
+            rig_restart(rig);
+            check_only_loss(rig, frames[i]);
         }
     }
+}
+
+static void test_a_lost_frame_can_be_forgotten(void)
+{
+    g_autoptr(Rig) rig = rig_on_two_tiers();
+
+    flip_in_index(rig, 5, 1);
+    g_assert_cmpuint(rig_open_damaged(rig, NULL), ==, 1);
+    rig_forget(rig, FRAMES(5, 1));
+    rig_verify(rig);
+    rig_verify_empties(rig);
+}
+
+static void test_much_damage_is_refused(void)
+{
+    g_autoptr(Rig) rig = rig_on_two_tiers();
+
+    for (FrameIndex frame = 0; frame < 100; frame++)
+        flip_in_index(rig, frame, UINT64_C(1) << 20);
+    check_open_fails(rig, VMTIER_ERROR_INVALID, "after 64 others");
+}
+
+/* As a daemon starts, with the first tier in its settings. */
+static void start_daemon(Rig *rig)
+{
+    g_autofree char *file = g_build_filename(rig->disk_root, "changes", NULL);
+
+    rig_stop(rig);
+
+    g_autoptr(GPtrArray) added = tiers_keep_changes(rig->tiers, file);
+    g_assert_true(tiers_configure(rig->tiers, &(TierSpec){rig->tier_paths[0], 0, 0}, NULL));
+    for (guint i = 0; i < added->len; i++)
+        g_assert_true(tiers_reopen(rig->tiers, added->pdata[i], NULL));
+}
+
+static void test_a_drain_goes_on_after_a_restart(void)
+{
+    g_autoptr(Rig) rig = rig_new();
+
+    g_free(rig->tier_paths[1]);
+    rig->tier_paths[1] = g_strconcat(rig->disk_root, "/[odd] \xff%\nname", NULL);
+    start_daemon(rig);
+    rig_create(rig);
+    rig_fill(rig, FRAMES(0, 1000), PAGE_TEXT, STORE_TO_DISK);
+    g_assert_true(tiers_add(rig->tiers, rig->tier_paths[1], 9 * MIB, 2.5, NULL));
+    g_assert_true(tiers_drain(rig->tiers, rig->tier_paths[0], NULL));
+
+    start_daemon(rig);
+    rig_open(rig);
+    rig_settle(rig, 0);
+    g_assert_cmpuint(rig_tier(rig, 1)->pages, ==, 1000);
+    g_assert_cmpuint(tier_limit_bytes(rig_tier(rig, 1)), ==, 9 * MIB);
+    g_assert_cmpfloat(rig_tier(rig, 1)->price, ==, 2.5);
+    rig_verify(rig);
+
+    start_daemon(rig);
+    g_assert_null(rig_tier(rig, 0));
+    rig_add_tier(rig, 0, 0);
+    start_daemon(rig);
+    g_assert_nonnull(rig_tier(rig, 0));
 }
 
 int main(int argc, char **argv)
@@ -179,7 +267,10 @@ int main(int argc, char **argv)
         {"leaves-an-unknown-version-alone", test_leaves_an_unknown_version_alone},
         {"files-are-private-and-go-with-the-vm", test_files_are_private_and_go_with_the_vm},
         {"opens-version-1", test_opens_version_1},
-        {"notices-any-flipped-bit-of-an-entry", test_notices_any_flipped_bit_of_an_entry},
+        {"a-flipped-bit-costs-one-frame", test_a_flipped_bit_costs_one_frame},
+        {"a-lost-frame-can-be-forgotten", test_a_lost_frame_can_be_forgotten},
+        {"much-damage-is-refused", test_much_damage_is_refused},
+        {"a-drain-goes-on-after-a-restart", test_a_drain_goes_on_after_a_restart},
         {"damage-gives-errors", test_damage_gives_errors},
         {0},
     };

@@ -82,24 +82,21 @@ static void test_valid_copies_are_not_written_again(void)
     rig_verify(rig);
 }
 
+static uint32_t first_frames_checksum(const Rig *rig, const void *page)
+{
+    return page_checksum(rig->store, 0, page);
+}
+
 static void test_equal_checksums_do_not_make_a_copy_valid(void)
 {
     g_autoptr(Rig) rig = rig_new_started();
-    g_autoptr(GHashTable) seeds = g_hash_table_new(NULL, NULL);
-    g_autofree void *page = pages_new(1);
-    void *twin = NULL;
-    uint32_t seed = 0;
+    uint32_t seeds[2];
 
-    while (!twin) {
-        page_make(page, PAGE_SPARSE, ++seed);
-        void *checksum = GUINT_TO_POINTER(page_checksum(rig->store, 0, page));
-        twin = g_hash_table_lookup(seeds, checksum);
-        g_hash_table_insert(seeds, checksum, GUINT_TO_POINTER(seed));
-    }
-    rig->model[0] = (ModelFrame){.seed = seed, .kind = PAGE_SPARSE};
+    find_collision(rig, PAGE_SPARSE, first_frames_checksum, seeds);
+    rig->model[0] = (ModelFrame){.seed = seeds[0], .kind = PAGE_SPARSE};
     rig_evict(rig, FRAMES(0, 1), STORE_TO_DISK, 0);
     rig_restore(rig, FRAMES(0, 1));
-    rig->model[0].seed = GPOINTER_TO_UINT(twin);
+    rig->model[0].seed = seeds[1];
     g_assert_cmpint(rig_evict(rig, FRAMES(0, 1), STORE_TO_DISK, 0), ==, STORE_STAGED);
     rig_verify(rig);
 }
