@@ -8,9 +8,10 @@ import subprocess
 import sysconfig
 import time
 from pathlib import Path
-from typing import Callable, Iterator, Optional
+from typing import Callable, ContextManager, Iterator, Optional
 
 from tests.lib import BUILD, MIB, Daemon, wait_for
+from tests.lib.base import Arguments
 
 DATA_MIB = 128
 PAGES = DATA_MIB * MIB // os.sysconf("SC_PAGE_SIZE")
@@ -32,13 +33,13 @@ def write_data(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def probe(memory: object, mib: int, cpu: Optional[int]) -> Iterator[Ask]:
-    pin = [] if cpu is None else ["taskset", "--cpu-list", str(cpu)]
-    with subprocess.Popen([*pin, BUILD / "bench/fault/probe", str(memory), str(mib)], text=True,
-                          stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
-        def ask(command: str) -> Figures:
+def converse(command: Arguments) -> Iterator[Ask]:
+    """Runs a child that answers each line with a line of JSON."""
+    with subprocess.Popen([str(word) for word in command], text=True, stdin=subprocess.PIPE,
+                          stdout=subprocess.PIPE) as process:
+        def ask(line: str) -> Figures:
             assert process.stdin and process.stdout
-            print(command, file=process.stdin, flush=True)
+            print(line, file=process.stdin, flush=True)
             answer: Figures = json.loads(process.stdout.readline())
             return answer
 
@@ -46,6 +47,11 @@ def probe(memory: object, mib: int, cpu: Optional[int]) -> Iterator[Ask]:
             yield ask
         finally:
             process.kill()
+
+
+def probe(memory: object, mib: int, cpu: Optional[int]) -> ContextManager[Ask]:
+    pin = [] if cpu is None else ["taskset", "--cpu-list", str(cpu)]
+    return converse([*pin, BUILD / "bench/fault/probe", str(memory), str(mib)])
 
 
 @contextlib.contextmanager

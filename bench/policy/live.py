@@ -2,17 +2,16 @@
 """The parts of the benchmark in which the daemon manages a running guest."""
 
 import time
-from pathlib import Path
 
-from bench.policy.guests import STEP_SECONDS, Load, SteppedGuest
-from tests.lib import Guest, Harness
+from bench.lib.probe import Figures, converse
+from bench.policy.guests import STEP_SECONDS, STEPS, Load, SteppedGuest
+from tests.lib import BUILD, Harness
 
-LIVE_STEPS = 256
-WINDOW_SECONDS = 5.0
+WINDOW_SECONDS = 10
 
 
 def swap_ins(load: Load, policies: list[str], capacity_bytes: int) -> dict[str, int]:
-    """Runs the load under each policy in turn. As in a replay, the first part is not counted."""
+    """Runs the load under each policy in turn. It is as long as a trace, with the same warm-up."""
     def config(policy: str) -> str:
         # Replay has neither prefetch nor headroom.
         return (f"[policy]\nreplacement = {policy}\nheadroom = 0.4%\nheadroom-horizon = 0s\n"
@@ -41,41 +40,31 @@ def swap_ins(load: Load, policies: list[str], capacity_bytes: int) -> dict[str, 
                 daemon.budget = capacity_bytes
                 daemon.restart()
                 daemon.wait_managed(guest.name)
-                run(LIVE_STEPS // 2)
+                run(STEPS // 4)
                 before = count()
-                run(LIVE_STEPS // 2)
+                run(STEPS - STEPS // 4)
                 results[policy] = count() - before
     return results
 
 
-def _progress(guest: Guest) -> tuple[int, float, int]:
-    """The guest's operations, and QEMU's CPU seconds and minor faults."""
-    operations = guest.workload.counters().operations
-    process = Path(f"/proc/{guest.pid}")
-    cpu_ns = sum(int(path.read_text().split()[0]) for path in process.glob("task/*/schedstat"))
-    faults = int((process / "stat").read_text().rpartition(") ")[2].split()[7])
-    return operations, cpu_ns / 1e9, faults
+def sampling_cost(pairs: int) -> dict[str, list[Figures]]:
+    """A process that does nothing but touch pages, with sampling at rest and at work by turns.
 
-
-def sampling_cost(pairs: int) -> dict[str, list[float]]:
-    """A guest that does nothing but touch pages, with sampling at rest and at work by turns.
-
-    Throughput is per second of QEMU's CPU time, which leaves out the machine's other work.
+    It is native, since an emulated guest's speed varies twofold by itself. Each window begins
+    with a full allowance, so this shows the most that sampling takes.
     """
-    results: dict[str, list[float]] = {"resting": [], "sampling": [], "faults_per_second": []}
+    results: dict[str, list[Figures]] = {"resting": [], "sampling": []}
     with Harness() as harness:
-        daemon = harness.daemon("2GiB")
-        guest = harness.guest("busy", daemon, "class=lc")
-        daemon.wait_managed("busy")
-        guest.workload.fill(64)
-        guest.workload.hot(64, pause_ms=0)
-        near = int(daemon.vm("busy")["resident_bytes"] * 1.15)
-        for _ in range(pairs):
-            for mode, budget in (("resting", "2GiB"), ("sampling", str(near))):
-                daemon.cli("budget", budget)
-                before = _progress(guest)
-                time.sleep(WINDOW_SECONDS)
-                operations, seconds, faults = (a - b for a, b in zip(_progress(guest), before))
-                results[mode].append(operations / seconds)
-            results["faults_per_second"].append(faults / WINDOW_SECONDS)
+        daemon = harness.daemon("2GiB", config="[sampling]\nsampler = refault\n")
+        with converse([BUILD / "bench/policy/toucher", daemon.vm_socket]) as ask:
+            daemon.wait_managed("toucher")
+            ask("1")
+            near = int(daemon.vm("toucher")["resident_bytes"] * 1.15)
+            for _ in range(pairs):
+                for mode, budget in (("resting", "2GiB"), ("sampling", str(near))):
+                    # A new daemon has learned nothing, and so lets no frame rest.
+                    daemon.cli("budget", budget)
+                    daemon.restart()
+                    daemon.wait_managed("toucher")
+                    results[mode].append(ask(str(WINDOW_SECONDS)))
     return results

@@ -89,8 +89,8 @@ def report_variants(report: Report, loads: Sequence[Load]) -> None:
     report.details["variants"] = means
 
 
-def report_live(report: Report) -> None:
-    loads = [load for load in REPORTING if load.name in LIVE_LOADS]
+def report_live(report: Report, names: Sequence[str]) -> None:
+    loads = [load for load in REPORTING if load.name in names]
     record_missing(loads)
     for load in loads:
         (case,) = (case for case in replay([load]) if case.capacity == LIVE_CAPACITY)
@@ -102,9 +102,16 @@ def report_live(report: Report) -> None:
 
 def report_cost(report: Report, pairs: int) -> None:
     cost = live.sampling_cost(pairs)
-    report.add("lc_throughput_vs_resting", cost["sampling"], cost["resting"], "pages/s",
-               at_least=0.98)
-    report.details["sampling_faults_per_second"] = cost["faults_per_second"]
+
+    def of(mode: str, key: str) -> list[float]:
+        return [figures[key] for figures in cost[mode]]
+
+    # Stalls are timed one by one, so this does not depend on how fast the machine is in between.
+    report.add("lc_running_time_vs_resting", of("sampling", "running_share"),
+               of("resting", "running_share"), "s/s", at_least=0.98)
+    report.add("lc_throughput_vs_resting", of("sampling", "touches_per_second"),
+               of("resting", "touches_per_second"), "pages/s", at_least=0.98)
+    report.details["sampling_faults_per_second"] = of("sampling", "faults_per_second")
 
 
 def report_scale(report: Report) -> None:
@@ -121,7 +128,9 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=PARTS, help="may be repeated")
     parser.add_argument("--tuning", action="store_true",
                         help="replay the tuning traces, not the reporting ones")
-    parser.add_argument("--pairs", type=int, default=8, help="of runs, for the cost of sampling")
+    parser.add_argument("--live", action="append", choices=[load.name for load in REPORTING],
+                        help="a load to run live; may be repeated")
+    parser.add_argument("--pairs", type=int, default=5, help="of runs, for the cost of sampling")
     options = parser.parse_args()
     parts = options.only or (["replay"] if options.tuning else PARTS)
     loads = TUNING if options.tuning else REPORTING
@@ -136,7 +145,7 @@ def main() -> None:
     if "scale" in parts:
         report_scale(report)
     if "live" in parts:
-        report_live(report)
+        report_live(report, options.live or LIVE_LOADS)
     if "cost" in parts:
         report_cost(report, options.pairs)
     report.finish()

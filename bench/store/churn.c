@@ -6,11 +6,12 @@
 #include <inttypes.h>
 #include <math.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "measure.h"
 #include "util/clock.h"
 
-/* Touches per frame, once to warm up and once more to measure. */
+/* Touches per frame that are measured, after those that warm up. */
 #define TOUCHES 4U
 
 #define WRITE_BACK_ABOVE 0.97
@@ -105,12 +106,12 @@ static bool is_over_budget(const Churn *churn)
     return (double)used_bytes > (double)frames_to_bytes(bench->frame_count) * share;
 }
 
-static void run(Churn *churn, uint64_t start_ns)
+static void run(Churn *churn, uint64_t start_ns, unsigned touches_per_frame)
 {
     Bench *bench = churn->bench;
     unsigned rate = bench->parameters.swap_ins_per_second;
 
-    for (uint64_t touch = 0; touch < (uint64_t)TOUCHES * bench->frame_count; touch++) {
+    for (uint64_t touch = 0; touch < (uint64_t)touches_per_frame * bench->frame_count; touch++) {
         FrameIndex frame = pick(churn);
 
         while (is_over_budget(churn))
@@ -130,6 +131,47 @@ static void run(Churn *churn, uint64_t start_ns)
         if (g_rand_double(churn->random) < bench->parameters.write_share)
             ++*(uint32_t *)page_at(bench, frame);
     }
+}
+
+typedef struct {
+    double share; /* of the touches */
+    double size_bytes;
+} Candidate;
+
+static int most_touches_per_byte(const void *a, const void *b)
+{
+    const Candidate *left = a, *right = b;
+    double lead = left->share * right->size_bytes - right->share * left->size_bytes;
+
+    return (lead < 0) - (lead > 0);
+}
+
+/*
+ * The share of touches that would go to disk if each page's odds were known: the hottest pages are
+ * resident, and the pool holds, packed without waste, those with the most touches per lz4 byte.
+ */
+static double ideal_miss_share(const Churn *churn)
+{
+    Bench *bench = churn->bench;
+    FrameCount count = bench->frame_count;
+    FrameCount resident = (FrameCount)(count * bench->parameters.resident_share);
+    double room_bytes = (double)frames_to_bytes(count) * bench->parameters.pool_share;
+    g_autofree Candidate *others = g_new(Candidate, count - resident);
+    double missed = 0;
+
+    for (FrameIndex rank = resident; rank < count; rank++) {
+        const char *page = page_at(bench, churn->frames[rank]);
+
+        others[rank - resident] = (Candidate){
+            (churn->weights[rank] - churn->weights[rank - 1]) / churn->weights[count - 1],
+            (double)codec_pack_lz4(&bench->context->codecs, page).length};
+    }
+    qsort(others, count - resident, sizeof(*others), most_touches_per_byte);
+    for (FrameCount i = 0; i < count - resident; i++) {
+        room_bytes -= others[i].size_bytes;
+        missed += room_bytes < 0 ? others[i].share : 0;
+    }
+    return missed;
 }
 
 typedef struct {
@@ -157,13 +199,13 @@ void measure_churn(Bench *bench)
 
     g_assert(bench->parameters.tier);
     rank_frames(&churn);
-    run(&churn, start_ns);
+    run(&churn, start_ns, bench->parameters.warm_up);
     Traffic before = traffic(bench);
-    run(&churn, start_ns);
+    run(&churn, start_ns, TOUCHES);
     Traffic after = traffic(bench);
 
     printf("{\"touches\": %u, \"fault_reads\": %" PRIu64 ", \"reads\": %" PRIu64
-           ", \"writes\": %" PRIu64 "}\n",
+           ", \"writes\": %" PRIu64 ", \"ideal_fault_reads\": %.0f}\n",
            TOUCHES * count, after.fault_reads - before.fault_reads, after.read - before.read,
-           after.written - before.written);
+           after.written - before.written, ideal_miss_share(&churn) * TOUCHES * count);
 }

@@ -7,12 +7,11 @@ import tempfile
 from pathlib import Path
 
 from bench.lib import Report
+from bench.lib.probe import Figures, probe
 from bench.lib.report import format_table
 from bench.lib.swap import ZSWAP, kernel_swap
 from tests.lib import Harness
 from tests.lib.base import BUILD, MIB, run
-
-from .process import Figures, converse
 
 POOL_PARTS: dict[str, list[str]] = {
     "lz4 alone": ["recompress=false", "deduplicate=false"],
@@ -21,12 +20,19 @@ POOL_PARTS: dict[str, list[str]] = {
     "+ dictionary": []}
 
 PLAIN_POOL = ["admission=false", "replacement=oldest"]
-UNIFORM = ["skew=0", "pool=35%"]
+# The long run lasts for over a minute of simulated time, so both sides recompress.
+CHURNS: dict[str, list[str]] = {
+    "": [], "_long": ["warm-up=24"], "_uniform": ["skew=0", "pool=35%"]}
 POOL_POLICIES: dict[str, list[str]] = {
     "admit all, replace oldest": PLAIN_POOL,
     "admission alone": ["replacement=oldest"],
     "lottery alone": ["admission=false"],
+    "both, not counting returns": ["count-returns=false"],
+    "both, write-cost=3": ["write-cost=3"],
+    "both, recompress-after=1s": ["recompress-after=1s"],
+    "admit all, recompress-after=1s": [*PLAIN_POOL, "recompress-after=1s"],
     "both": []}
+PEER_AND_OURS = ["admit all, replace oldest", "both"]
 
 
 def measure(harness: Harness, command: str, memory: Path, *settings: str) -> Figures:
@@ -49,7 +55,7 @@ def zswap_bytes(pages: Path) -> int:
     with pages.open("r+b") as file:
         file.truncate(mib * MIB)  # zeros take no room
     pool, stored = meminfo("Zswap"), meminfo("Zswapped")
-    with converse([BUILD / "bench/fault/probe", "private", mib]) as ask:
+    with probe("private", mib, None) as ask:
         ask(f"load {pages}")
         for _ in range(3):
             ask("page-out")
@@ -110,16 +116,23 @@ def density(harness: Harness, report: Report, memories: dict[str, Path]) -> None
 def admission(harness: Harness, report: Report, media: Path, mixed: Path, runs: int) -> None:
     cases: dict[str, list[str]] = {
         "ours": [], "peer": ["admission=false"], "no estimate": ["estimate=false"]}
-    results: dict[str, list[Figures]] = {case: [] for case in cases}
+    results: dict[str, list[Figures]] = {case: [] for case in [*cases, "admitted alone"]}
+    admitted = harness.directory / "admitted"
+    measure(harness, "density", media, "recompress=false", f"output={admitted}")
     for _ in range(runs):
         for case, settings in cases.items():
             results[case].append(measure(harness, "density", media, *settings))
+        results["admitted alone"].append(
+            measure(harness, "density", admitted, "admission=false", "recompress=false"))
 
     def milliseconds(case: str, *keys: str) -> list[float]:
         return [sum(figures[key] for key in keys) / 1e6 for figures in results[case]]
 
     report.add("admission_cpu", milliseconds("ours", "evict_ns"), milliseconds("peer", "evict_ns"),
                "ms", at_most=0.4)
+    # What admission would cost if it knew for free which pages shrink.
+    report.add("admission_cpu_floor", milliseconds("admitted alone", "evict_ns"),
+               milliseconds("peer", "evict_ns"), "ms")
     report.add("admission_cpu_without_estimate", milliseconds("no estimate", "evict_ns"),
                milliseconds("peer", "evict_ns"), "ms")
     report.add("admission_cpu_with_recompression", milliseconds("ours", "evict_ns", "settle_ns"),
@@ -136,17 +149,20 @@ def replacement(harness: Harness, report: Report, mixed: Path) -> None:
         return measure(harness, "churn", mixed, f"tier={harness.tmpfs / 'tier'}", *settings)
 
     keys = ["fault_reads", "reads", "writes"]
-    results = {"": {policy: churn(*settings) for policy, settings in POOL_POLICIES.items()},
-               "_uniform": {"admit all, replace oldest": churn(*UNIFORM, *PLAIN_POOL),
-                            "both": churn(*UNIFORM)}}
+    results = {case: {policy: churn(*settings, *POOL_POLICIES[policy])
+                      for policy in (PEER_AND_OURS if case else POOL_POLICIES)}
+               for case, settings in CHURNS.items()}
     for case, policies in results.items():
         print(format_table([f"pages per 1,000 touches, {case[1:] or 'zipfian'}", *keys], [
             [policy, *(1000 * figures[key] / figures["touches"] for key in keys)]
             for policy, figures in policies.items()]), end="\n\n")
-        ours, peer = policies["both"], policies["admit all, replace oldest"]
+        peer, ours = (policies[policy] for policy in PEER_AND_OURS)
         # These include the reads that compare a copy, and so spare a write.
         report.add(f"disk_reads{case}", ours["reads"], peer["reads"], "pages",
                    at_most=None if case else 0.6)
         report.add(f"disk_fault_reads{case}", ours["fault_reads"], peer["fault_reads"], "pages")
         report.add(f"disk_writes{case}", ours["writes"], peer["writes"], "pages")
+    peer = results[""][PEER_AND_OURS[0]]
+    report.add("disk_fault_reads_knowing_the_odds", peer["ideal_fault_reads"], peer["fault_reads"],
+               "pages")
     report.details["replacement"] = results

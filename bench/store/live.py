@@ -7,11 +7,10 @@ from pathlib import Path
 from typing import Iterator
 
 from bench.lib import Report
+from bench.lib.probe import Ask, Figures, converse
 from bench.lib.report import format_table
 from tests.lib import Daemon, Harness, wait_for
 from tests.lib.base import BUILD, MIB
-
-from .process import Ask, Figures, converse
 
 NO_PREFETCH = "[prefetch]\nenabled = false\n"
 

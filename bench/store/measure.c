@@ -18,6 +18,7 @@ static const OptionSpec parameter_specs[] = {
     {"bench", "pool", OPTION_FRACTION, FIELD(pool_share), "25%", 0.01, 1, NULL},
     {"bench", "writes", OPTION_FRACTION, FIELD(write_share), "50%", 0, 1, NULL},
     {"bench", "rate", OPTION_UINT, FIELD(swap_ins_per_second), "2000", 1, 1e6, NULL},
+    {"bench", "warm-up", OPTION_UINT, FIELD(warm_up), "4", 1, 1000, NULL},
     {"bench", "skew", OPTION_DOUBLE, FIELD(skew), "0.99", 0, 2, NULL},
     {0},
 };

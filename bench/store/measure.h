@@ -10,6 +10,7 @@ typedef struct {
     char *tier;
     char *output; /* gets the pages that are pooled */
     bool force;
+    unsigned warm_up;             /* touches per frame */
     unsigned swap_ins_per_second; /* of simulated time */
     double resident_share, pool_share, write_share, skew;
 } Parameters;

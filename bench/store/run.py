@@ -45,7 +45,9 @@ def main() -> None:
         if "density" in parts:
             direct.density(harness, report, memories)
         if "admission" in parts:
-            direct.admission(harness, report, memories["media"], mixed, runs)
+            media = harness.directory / "media"
+            media.write_bytes(b"".join(pages["media"]))
+            direct.admission(harness, report, media, mixed, runs)
         if "replacement" in parts:
             direct.replacement(harness, report, mixed)
         if "prefetch" in parts:
