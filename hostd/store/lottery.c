@@ -51,15 +51,20 @@ static double tickets_per_member(const Store *store, unsigned class)
     return pow(ratio / cost, TICKET_POWER);
 }
 
-static void count_members(Store *store, AgeTable table)
+static void count_members(Store *store, FrameCount frame_count, uint32_t epoch, AgeTable table)
 {
     Lottery *lottery = &store->lottery;
 
-    for (unsigned i = 0; i < LOTTERY_CLASSES; i++) {
-        lottery->tickets[i] = tickets_per_member(store, i);
-        lottery->members[i] = 0;
-        for (unsigned age = 0; age < STAMP_COUNT; age++)
-            lottery->members[i] += table[i][age];
+    memset(lottery->members, 0, sizeof(lottery->members));
+    for (FrameIndex frame = 0; frame < frame_count; frame++) {
+        Entry entry = index_get(&store->index, frame);
+
+        if (entry_kind(entry) != ENTRY_POOL)
+            continue;
+        unsigned class = class_of(store, frame, entry);
+        table[class][entry_age(entry, epoch)]++;
+        if (lottery->members[class]++ == 0)
+            lottery->tickets[class] = tickets_per_member(store, class);
     }
 }
 
@@ -95,7 +100,7 @@ static uint32_t lay_out_queues(Store *store, AgeTable table)
         uint32_t quota = MIN_CLASS_VICTIMS + (uint32_t)losses(lottery, i, wins);
 
         lottery->next[i] = at;
-        for (unsigned age = STAMP_COUNT; age-- > 0;) {
+        for (unsigned age = STAMP_COUNT; lottery->members[i] && age-- > 0;) {
             uint32_t count = table[i][age];
 
             table[i][age] = at;
@@ -113,13 +118,7 @@ static void refill(Store *store)
     FrameCount frame_count = store->index.frame_count;
     uint32_t epoch = *store->index.epoch;
 
-    for (FrameIndex frame = 0; frame < frame_count; frame++) {
-        Entry entry = index_get(&store->index, frame);
-
-        if (entry_kind(entry) == ENTRY_POOL)
-            (*table)[class_of(store, frame, entry)][entry_age(entry, epoch)]++;
-    }
-    count_members(store, *table);
+    count_members(store, frame_count, epoch, *table);
     uint32_t size = lay_out_queues(store, *table);
     g_free(lottery->victims);
     lottery->victims = g_new0(Victim, size);
@@ -134,7 +133,7 @@ static void refill(Store *store)
             continue;
         unsigned class = class_of(store, frame, entry);
         uint32_t at = (*table)[class][entry_age(entry, epoch)]++;
-        if (at < lottery->end[class])
+        if (at >= lottery->next[class] && at < lottery->end[class])
             lottery->victims[at] = (Victim){frame, entry_stamp(entry)};
     }
 }
