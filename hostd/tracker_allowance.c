@@ -35,8 +35,9 @@ static uint64_t trade(TrackerFund *fund, uint64_t paid_ns, uint64_t most_ns, uin
 static double earn_cpu(Tracker *tracker, double budget, uint64_t ram_bytes, uint64_t elapsed_ns)
 {
     ram_bytes = MAX(ram_bytes, 1);
+    tracker->fund->ram_bytes += ram_bytes - tracker->funded_bytes;
 
-    double host_bytes = (double)(tracker->fund->ram_bytes += ram_bytes - tracker->funded_bytes);
+    double host_bytes = (double)atomic_load(&tracker->fund->ram_bytes);
     double host_scale = MAX(host_bytes / (double)CPU_BUDGET_BYTES, 1);
     double own_part = (double)ram_bytes / host_bytes;
     double rate = budget * host_scale * own_part;
