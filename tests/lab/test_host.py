@@ -16,3 +16,12 @@ def test_domains_run_on_kvm_unprivileged_and_confined(harness):
     assert (process / "cgroup").read_text().startswith("0::/machine")
     domain.workload.fill(8)
     domain.workload.verify()
+
+
+def test_daemon_is_locked_in_ram_and_hidden_from_the_oom_killer(harness):
+    process = Path(f"/proc/{harness.daemon().pid}")
+    flags = [line.split() for line in (process / "smaps").read_text().splitlines()
+             if line.startswith("VmFlags:")]
+
+    assert (process / "oom_score_adj").read_text() == "-1000\n"
+    assert all("lo" in words for words in flags if "wr" in words and "de" not in words)

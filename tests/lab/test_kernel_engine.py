@@ -16,9 +16,6 @@ from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import run
 from tests.lib.host_memory import HostMemory
 
-# docs/kernel-engine.md says which of these have passed.
-pytestmark = pytest.mark.slow
-
 FILL_MIB = 48
 HOT_MIB = 6
 HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
@@ -109,6 +106,14 @@ def budget_that_takes_cold_memory(daemon):
     return used_bytes(daemon) - daemon.vm("be")["cold_bytes"] - daemon.vm("lc")["cold_bytes"] // 3
 
 
+def evict_some_of_the_workload(daemon, memory):
+    """Returns the addresses of its cold pages."""
+    cold = memory.domain.workload.addresses()[1]
+    while memory.present_share(cold) > 0.9:
+        daemon.cli("reclaim", memory.domain.name, "16MiB")
+    return cold
+
+
 @pytest.mark.parametrize("victims", ["auto", "kernel"] if HAS_IDLE_TRACKING else ["auto"])
 def test_running_vms_come_under_the_budget(harness, scene, victims):
     lc, be = scene.lc, scene.be
@@ -154,8 +159,10 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
     if sampled:
         assert max(refaults.values()) * PAGE < HOT_MIB * MIB / 2
 
-    for domain in scene.domains:
-        domain.workload.verify()
+    # The coldest pages may all be left from the boot, and the workload would swap none in.
+    for memory in lc, be:
+        evict_some_of_the_workload(daemon, memory)
+        memory.domain.workload.verify()
     wait_for(lambda: daemon.vm("lc")["swap_ins_pool"] * PAGE > MIB, "LC's swap-ins to show")
     wait_for(lambda: daemon.vm("be")["swap_ins_disk"] * PAGE > MIB, "BE's swap-ins to show")
 
@@ -202,9 +209,7 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene):
 @pytest.mark.parametrize("heir", ["successor", "rescue"])
 def test_settings_and_pages_come_back_after_a_crash(harness, scene, heir):
     daemon = scene.manage(harness)
-    cold = scene.be.domain.workload.addresses()[1]
-    while scene.be.present_share(cold) > 0.9:
-        daemon.cli("reclaim", "be", "16MiB")
+    cold = evict_some_of_the_workload(daemon, scene.be)
     daemon.kill()
     assert scene.settings() != scene.originals
 

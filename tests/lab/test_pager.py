@@ -34,7 +34,6 @@ def test_main_job(job):
     job.verify()
 
 
-@pytest.mark.slow  # It has both passed and failed, and the cause is not known: see docs/safety.md.
 def test_guests_outlive_daemon_kills_under_load(job):
     """Each guest cycles through more memory than it may keep, so evictions and faults never end."""
     pauses = random.Random(1)
