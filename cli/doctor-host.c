@@ -18,6 +18,8 @@
 
 #define QEMU_NAME      "qemu-system-x86_64"
 #define INSTALLED_QEMU "vmtier-qemu"
+#define APPARMOR_DIR   "/etc/apparmor.d/"
+#define APPARMOR_RULES "abstractions/libvirt-qemu.d/vmtier"
 #define NEW_KERNEL     "install Linux 6.1 or later, and reboot"
 
 static char *read_setting(const char *path)
@@ -167,18 +169,29 @@ static void check_pools(JsonArray *findings, const char *runtime_dir, uint64_t l
         doctor_add(findings, "pools", VERDICT_OK, NULL, "%s is on a tmpfs large enough", place);
 }
 
+/* The rules count only once libvirt's profiles include them. */
+static bool has_apparmor_rules(void)
+{
+    g_autofree char *local = read_setting(APPARMOR_DIR "local/abstractions/libvirt-qemu");
+
+    return access(APPARMOR_DIR APPARMOR_RULES, F_OK) == 0 && strstr(local, "<" APPARMOR_RULES ">");
+}
+
 static void check_confinement(JsonArray *findings)
 {
     g_autofree char *selinux = read_setting("/sys/fs/selinux/enforce");
     g_autofree char *apparmor = read_setting("/sys/module/apparmor/parameters/enabled");
-    bool has_selinux = g_str_equal(selinux, "1");
 
-    if (has_selinux || g_str_equal(apparmor, "Y"))
+    if (g_str_equal(selinux, "1"))
         doctor_add(findings, "confinement", VERDICT_WARN,
-                   has_selinux ? "if a VM does not attach: ausearch -m avc -ts recent"
-                               : "if a VM does not attach: journalctl -k -g DENIED",
-                   "%s can keep vmtierd's descriptors from QEMU",
-                   has_selinux ? "SELinux" : "AppArmor");
+                   "if a VM does not attach: ausearch -m avc -ts recent",
+                   "SELinux can keep vmtierd's descriptors from QEMU");
+    else if (g_str_equal(apparmor, "Y") && has_apparmor_rules())
+        doctor_add(findings, "confinement", VERDICT_OK, NULL, "AppArmor has the pager's rules");
+    else if (g_str_equal(apparmor, "Y"))
+        doctor_add(findings, "confinement", VERDICT_WARN,
+                   "install the package " INSTALLED_QEMU ", or run `meson install`",
+                   "AppArmor lacks the rules that the pager needs");
 }
 
 static bool has_vmtier_object(const char *qemu, GError **error)
@@ -213,8 +226,8 @@ static void check_qemu(JsonArray *findings, const char *named)
         doctor_add(findings, "qemu", VERDICT_OK, NULL, "%s has the vmtier object", qemu);
     else
         doctor_add(findings, "qemu", named ? VERDICT_FAIL : VERDICT_WARN,
-                   "install the QEMU from `./run build` as /usr/local/bin/" INSTALLED_QEMU
-                   ", or name it with --qemu",
+                   "for the pager, install the package " INSTALLED_QEMU
+                   " from `./run package`, or name a patched QEMU with --qemu",
                    "%s%s", error ? error->message : qemu,
                    error ? "" : " is a stock QEMU, without the vmtier object");
 }

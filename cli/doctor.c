@@ -3,6 +3,7 @@
 #include "doctor.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 #include "view.h"
 
@@ -98,7 +99,11 @@ static void examine(JsonArray *findings, const Cli *cli, const char *qemu)
     doctor_check_host(findings, cli->runtime_dir,
                       host ? member_uint(host, "pool_limit_bytes") : size_of_host_ram() / 10, qemu);
     if (!status) {
-        doctor_add(findings, "vmtierd", VERDICT_WARN, "sudo vmtierd", "%s", error->message);
+        bool has_systemd = g_file_test("/run/systemd/system", G_FILE_TEST_IS_DIR);
+
+        doctor_add(findings, "vmtierd", VERDICT_WARN,
+                   has_systemd ? "sudo systemctl start vmtier" : "sudo vmtierd", "%s",
+                   error->message);
         return;
     }
     doctor_add(findings, "vmtierd", VERDICT_OK, NULL, "version %s answers",
@@ -106,6 +111,17 @@ static void examine(JsonArray *findings, const Cli *cli, const char *qemu)
     check_libvirt(findings, host);
     check_tiers(findings, status);
     check_vms(findings, status);
+}
+
+/* Of the mends that are too long for a line, only the commands have shell syntax. */
+static void print_mend(const char *mend)
+{
+    g_autofree char *arrow = g_strdup_printf("%*s-> ", LABEL, "");
+
+    if (strstr(mend, " && ") || strstr(mend, "$("))
+        view_command(arrow, (unsigned)strlen(arrow), mend);
+    else
+        view_field(arrow, (unsigned)strlen(arrow), "%s", mend);
 }
 
 int cli_doctor(Cli *cli, int argc, char **argv)
@@ -136,7 +152,7 @@ int cli_doctor(Cli *cli, int argc, char **argv)
         if (!json)
             view_field(label, LABEL, "%s", view_word(finding, "detail"));
         if (!json && member_string(finding, "mend"))
-            view_field("", LABEL, "-> %s", member_string(finding, "mend"));
+            print_mend(member_string(finding, "mend"));
     }
     if (json)
         cli_print_json(report);

@@ -14,7 +14,7 @@
 #define EMPTY 0xf0f0f0
 #define GREY  0xb0b0b0
 #define COLD  0x2c7bb6
-#define MILD  0xfee090
+#define MILD  0xc060d0 /* no blend with its neighbours comes near GREY */
 #define HOT   0xd7191c
 #define FEW   0xdcc8ec
 #define MANY  0x4a1486

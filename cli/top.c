@@ -132,6 +132,10 @@ static void handle_key(Top *top, int key)
         top->first_row += top->page_rows;
     } else if (key == KEY_PPAGE) {
         top->first_row -= top->page_rows;
+    } else if (key == KEY_HOME) {
+        top->first_row = 0;
+    } else if (key == KEY_END) {
+        top->first_row = G_MAXINT; /* draw() brings it back to the last page */
     }
 }
 

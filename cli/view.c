@@ -29,14 +29,9 @@ unsigned view_columns(void)
     return ioctl(STDOUT_FILENO, TIOCGWINSZ, &size) == 0 ? size.ws_col : 0;
 }
 
-void view_field(const char *label, unsigned width, const char *format, ...)
+/* joint ends each line that another one follows. */
+static void print_wrapped(const char *label, unsigned width, const char *text, const char *joint)
 {
-    va_list arguments;
-
-    va_start(arguments, format);
-    g_autofree char *text = g_strdup_vprintf(format, arguments);
-    va_end(arguments);
-
     g_autofree char *safe = text_sanitize(text);
     g_autofree char *padded = text_fit(label, width);
     g_auto(GStrv) words = g_strsplit(safe, " ", -1);
@@ -44,8 +39,8 @@ void view_field(const char *label, unsigned width, const char *format, ...)
 
     fputs(padded, stdout);
     for (char **word = words; *word; word++) {
-        if (word > words && limit && column + 1 + text_width(*word) > limit) {
-            printf("\n%*s", (int)MAX(width, 2), "");
+        if (word > words && limit && column + 1 + text_width(*word) + text_width(joint) > limit) {
+            printf("%s\n%*s", joint, (int)MAX(width, 2), "");
             column = MAX(width, 2);
         } else if (word > words) {
             putchar(' ');
@@ -55,6 +50,22 @@ void view_field(const char *label, unsigned width, const char *format, ...)
         column += text_width(*word);
     }
     putchar('\n');
+}
+
+void view_field(const char *label, unsigned width, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    g_autofree char *text = g_strdup_vprintf(format, arguments);
+    va_end(arguments);
+
+    print_wrapped(label, width, text, "");
+}
+
+void view_command(const char *label, unsigned width, const char *command)
+{
+    print_wrapped(label, width, command, " \\");
 }
 
 Table *table_new(const char *const *headings)

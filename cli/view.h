@@ -10,6 +10,8 @@ unsigned view_columns(void);
 
 /* Prints "LABEL text", wrapped under the text's start. The label is padded to this width. */
 void view_field(const char *label, unsigned width, const char *format, ...) G_GNUC_PRINTF(3, 4);
+/* The same for a shell command, which stays one command if it is pasted. */
+void view_command(const char *label, unsigned width, const char *command);
 
 typedef struct Table Table;
 

@@ -88,7 +88,7 @@ static bool check_patched(virDomain *handle, GError **error)
     if (reply.is_empty_list)
         g_set_error_literal(error, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU,
                             "it runs on a stock QEMU, which has no vmtier object; point "
-                            "<emulator> at the patched QEMU, then shut the VM down and start it");
+                            "<emulator> at vmtier-qemu, then shut the VM down and start it");
     return !reply.is_empty_list;
 }
 

@@ -231,7 +231,10 @@ def test_doctor_names_a_mend_for_each_lack(harness, daemon):
     NativeVm(harness, daemon, "db")
     status, verdicts = findings(QEMU)
     assert status == 0 and {verdicts[name] for name in ("qemu", "vmtierd", "vms")} == {"ok"}
-    at_80_columns(daemon, "doctor")
+    # As a shell reads it.
+    pasted = re.sub(r"\\\n *", "", "\n".join(at_80_columns(daemon, "doctor")))
+    mends = [each["mend"] or "" for each in report(daemon, "doctor")["findings"]]
+    assert all(mend in pasted for mend in mends if "&&" in mend)
     daemon.kill()
     status, verdicts = findings(STOCK_QEMU)
     assert (status, verdicts["qemu"], verdicts["vmtierd"]) == (1, "fail", "warn")
