@@ -8,13 +8,14 @@ the real one. Trust its counts, not its timings.
 import argparse
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 from typing import Optional
 
 from tests.lib import BUILD, MIB, ROOT, STOCK_QEMU, Harness, Kernel
-from tests.lib.base import read_log, run
+from tests.lib.base import CACHE, read_log, run
 from tests.lib.image import COMMAND_LINE, Initramfs
 from tests.lib.kvm import kvm_works
 
@@ -85,7 +86,14 @@ def share(tag: str, path: Path, options: str = "") -> list[str]:
             f"local,mount_tag={tag},path={escaped},security_model=none,multidevs=remap{options}"]
 
 
-def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
+def debian_root(job: Path, image: Path) -> list[str]:
+    """Of the machine, that system sees only the checkout and the cache."""
+    shutil.copy(ROOT / "tests/lab/init-systemd", job)
+    (job / "machine-paths").write_text(f"{ROOT}\n{CACHE}\n")
+    return ["-drive", f"file={str(image).replace(',', ',,')},format=raw,if=virtio,snapshot=on"]
+
+
+def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tuple[str, str]:
     """Returns the command's status, which is empty if the host died first, and the console."""
     kernel = Kernel.get(version)
     print(f"vmtier: booting the lab host on Linux {kernel.release}", file=sys.stderr)
@@ -99,6 +107,7 @@ def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
             "-serial", f"file:{console}", "-serial", "stdio",
             "-drive", f"file={make_scratch_disk(harness)},format=raw,if=virtio,cache=unsafe",
+            *(debian_root(job, image) if image else []),
             *share("machine", Path("/"), ",readonly=on"), *share("build", BUILD),
             *share("job", job)], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
         harness.on_close(qemu.wait)
@@ -110,8 +119,8 @@ def boot_and_run(command: list[str], version: str) -> tuple[str, str]:
         return read_log(job / "status").strip(), read_log(console)
 
 
-def run_emulated(command: list[str], version: str) -> int:
-    status, console = boot_and_run(command, version)
+def run_emulated(command: list[str], version: str, image: Optional[Path] = None) -> int:
+    status, console = boot_and_run(command, version, image)
     if status != "0":
         print(f"vmtier: the end of the lab host's console:\n{console[-4000:]}", file=sys.stderr)
     if not status:
@@ -125,6 +134,8 @@ def main() -> int:
     parser.add_argument("--kernel", choices=("lab", "6.1", "6.12"),
                         help="use the lab host even if KVM works here, with this kernel: "
                              "ours (the default) or one of Debian's")
+    parser.add_argument("--systemd", type=Path, metavar="IMAGE",
+                        help="use the lab host, and boot it from this Debian disk with systemd")
     parser.add_argument("--exec", nargs=argparse.REMAINDER, metavar="COMMAND",
                         help="run this command in place of pytest")
     options, rest = parser.parse_known_args()
@@ -133,9 +144,9 @@ def main() -> int:
                                "--override-ini=testpaths=tests/lab",
                                "--junitxml=build/results/lab.xml", *rest]
     version: Optional[str] = options.kernel
-    if not version and kvm_works():
+    if not version and not options.systemd and kvm_works():
         return run_here(command)
-    return run_emulated(command, version or "lab")
+    return run_emulated(command, version or "lab", options.systemd)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""What dpkg would run for the host's packages, on a root directory of the test's own."""
+
+import os
+
+import pytest
+
+from tests.lib import BUILD, ROOT
+from tests.lib.base import run
+from tests.lib.native import NativeVm
+
+INCLUDE = "include if exists <abstractions/libvirt-qemu.d/vmtier>\n"
+
+
+@pytest.fixture
+def root(harness):
+    """With what `meson install` leaves there."""
+    root = harness.new_directory("root")
+    run(["meson", "install", "-C", BUILD, "--no-rebuild", "--destdir", root])
+    (root / "usr/libexec").symlink_to("local/libexec")
+    return root
+
+
+def script(root, name, action):
+    return run([ROOT / "debian" / name, action], check=False,
+               env={**os.environ, "DPKG_ROOT": str(root)})
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_removal_is_refused_while_a_vm_depends_on_the_daemon(harness, root, encoding):
+    daemon = harness.daemon()
+    (root / "etc/vmtier/vmtier.conf").write_text(
+        '[daemon]\r\nRuntime_Dir = "/my run" # moved\r\n', encoding)
+    (root / "my run").symlink_to(daemon.runtime_dir)
+    vm = NativeVm(harness, daemon, "db", mib=4)
+    vm.fill(4)
+    daemon.cli("reclaim", "db", "all")
+    daemon.kill()
+
+    done = script(root, "vmtier.prerm", "remove")
+    assert done.returncode == 1 and "\n  db\n" in done.stderr
+    assert script(root, "vmtier.prerm", "upgrade").returncode == 0
+
+    daemon.start()
+    daemon.wait_managed("db")
+    daemon.stop()
+    assert script(root, "vmtier.prerm", "remove").returncode == 0
+    vm.verify()
+
+
+def test_the_qemu_that_a_domain_names_is_not_removed(root):
+    (root / "etc/libvirt/qemu").mkdir(parents=True)
+    (root / "etc/libvirt/qemu/web.xml").write_text("<emulator>/usr/bin/vmtier-qemu</emulator>")
+    done = script(root, "vmtier-qemu.prerm", "remove")
+
+    assert done.returncode == 1 and "web.xml" in done.stderr
+
+
+def test_the_apparmor_rules_come_and_go_and_the_operators_stay(root):
+    rules = root / "etc/apparmor.d/local/abstractions/libvirt-qemu"
+    rules.parent.mkdir(parents=True)
+    rules.write_text("/srv/** r,")
+
+    for _ in range(2):
+        assert script(root, "vmtier-qemu.postinst", "configure").returncode == 0
+    assert rules.read_text() == "/srv/** r,\n" + INCLUDE
+    assert script(root, "vmtier-qemu.prerm", "remove").returncode == 0
+    assert rules.read_text() == "/srv/** r,\n"
