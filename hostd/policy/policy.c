@@ -139,9 +139,10 @@ static void count_swap_ins(const Policy *policy, Region *region, const RegionBit
 void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update)
 {
     Region *region = policy_region(policy, index);
-    RegionChange change = {.update = update};
-    uint64_t news = 0;
+    RegionChange change = {.update = update, .first = !region->updated};
+    uint64_t news = change.first && region_bits_any(&update->evicted);
 
+    region->updated = true;
     for (unsigned w = 0; w < REGION_WORDS; w++) {
         uint64_t was = region->resident.words[w];
         uint64_t now = update->resident.words[w];

@@ -14,6 +14,7 @@ typedef struct {
     Round observed;      /* when it was last sampled */
     Round watched_until; /* it is sampled in every round before this one */
     uint32_t half_lives; /* that swap_ins has been halved for */
+    bool updated;        /* ever */
 } Region;
 
 /* An update, as it differs from what was known. */
@@ -21,6 +22,7 @@ typedef struct {
     const RegionUpdate *update;
     RegionBits arrived; /* resident now, and not before or only after a swap-in */
     RegionBits left;
+    bool first; /* so evicted frames are from before this policy, as after a restart */
 } RegionChange;
 
 typedef struct {

@@ -89,6 +89,11 @@ void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
     FrameIndex first = region_frames(index).first;
     Round rounds = policy->round - policy_region(policy, index)->observed;
 
+    /* Otherwise they would not age, and each would seem hot at its first swap-in. */
+    if (change->first) {
+        FOR_EACH_BIT (offset, &update->evicted)
+            buckets_move(&reuse->buckets, first + offset, BUCKET_EVICTED);
+    }
     FOR_EACH_BIT (offset, &update->swapped_in) {
         History history = load_history(reuse, first + offset);
 
