@@ -139,7 +139,7 @@ static void test_unasked(void)
 /* Swap-ins of a guest that is given a region at a time, and takes four periods to use it up. */
 static uint64_t swap_ins_of_growth(unsigned used_per_round)
 {
-    g_autoptr(Rig) rig = rig_new(4 * FRAMES, "");
+    g_autoptr(Rig) rig = rig_new(8 * FRAMES, "");
     FrameIndex next = 0;
 
     rig->capacity = 2 * HOT;
@@ -152,6 +152,8 @@ static uint64_t swap_ins_of_growth(unsigned used_per_round)
             sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 8);
         rig_touch(rig, next, used_per_round, 1);
         next += used_per_round;
+        /* Pages used once keep up the pressure. */
+        rig_touch(rig, 4 * FRAMES + 12 * round, 12, 1);
         rig_run(rig, 1, round % 16 * (HOT / 16), HOT / 16, 1);
     }
     g_assert_cmpuint(rig_resident(rig, 0, HOT, 1), ==, HOT);
@@ -184,6 +186,41 @@ static void test_migration(void)
     rig->vm->stats.scanning = false;
     rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, HOT, 4);
     g_assert_cmpuint(rig_census(rig).cold_bytes, ==, cold_bytes);
+}
+
+static void test_migration_is_no_touch(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+
+    rig_touch(rig, 0, FRAMES, 1);
+    rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, HOT, 4);
+    rig->vm->stats.scanning = true;
+    rig_tick(rig);
+    memset(rig->vm->armed, 0, FRAMES / 8);
+    rig->vm->stats.scanning = false;
+    for (unsigned round = 0; round < ROUNDS_PER_PERIOD; round++) {
+        rig_run(rig, 1, 0, HOT, 4);
+        g_assert_cmpuint(rig_census(rig).warm_bytes, <=, frames_to_bytes(HOT));
+    }
+}
+
+static void test_evicted_before_the_start(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+    TrackerFrame early, late;
+
+    memset(rig->vm->bits[ENGINE_BITS_EVICTED], 0xff, FRAMES / 8);
+    rig_tick(rig);
+    rig_run(rig, 1, 0, 1, 1);
+    rig_run(rig, 3, 0, 0, 1);
+    tracker_read_frames(rig->tracker, (FrameRange){0, 1}, &early);
+    /* Swap-ins keep the region sampled meanwhile. */
+    for (unsigned round = 0; round < 30 * ROUNDS_PER_PERIOD; round++)
+        rig_run(rig, 1, 1 + round / 8, 1, 1);
+    rig_run(rig, 1, 500, 1, 1);
+    rig_run(rig, 3, 0, 0, 1);
+    tracker_read_frames(rig->tracker, (FrameRange){500, 1}, &late);
+    g_assert_cmpuint(late.heat + 4, <=, early.heat);
 }
 
 static void test_idle(void)
@@ -281,6 +318,8 @@ int main(int argc, char **argv)
     g_test_add_func("/reuse/prefetched-frames-go-first-unless-fresh-or-used", test_unasked);
     g_test_add_func("/reuse/learns-whether-frames-filled-ahead-get-used", test_filled_ahead);
     g_test_add_func("/reuse/a-migration-changes-no-judgement", test_migration);
+    g_test_add_func("/reuse/a-migration-warms-no-frame", test_migration_is_no_touch);
+    g_test_add_func("/reuse/frames-evicted-before-a-restart-age", test_evicted_before_the_start);
     g_test_add_func("/reuse/idle-means-untouched-for-that-long", test_idle);
     g_test_add_func("/reuse/untouched-frames-among-used-ones-stay-longer", test_company);
     g_test_add_func("/reuse/only-frames-seen-in-use-count-as-warm", test_warm_means_seen_in_use);
