@@ -181,6 +181,7 @@ def test_hung_qemus_delay_no_other_domain_and_no_exit(harness, libvirtd, new_dom
         wait_for(lambda: all("occupied" in domain.virsh("domcontrol") for domain in hung),
                  "every hot-add to hang")
         daemon.wait_managed(new_domain({"class": "lc"}).name)
+        assert "was lost" not in daemon.log(), "the hot-adds have choked the connection"
         assert daemon.stop() == 0
     finally:
         for pid in filter(is_running, pids):
