@@ -9,8 +9,8 @@
 #include "store/private.h"
 #include "util/crash.h"
 
-/* The table of twins is lossy, and costs a byte per frame at this size. */
-#define FRAMES_PER_TWIN 4U
+/* The table of twins is lossy, and costs two thirds of a byte per frame at this size. */
+#define FRAMES_PER_TWIN 6U
 
 typedef struct __attribute__((packed)) {
     uint32_t checksum; /* of the packed bytes */

@@ -49,7 +49,7 @@ static void test_metadata_is_small(void)
     g_assert_cmpuint(rig_stats(rig).metadata_bytes, <, frame_count * 81 / 10);
     rig_fill(rig, FRAMES(MANY, MANY), PAGE_ANY, STORE_TO_POOL);
     g_assert_cmpint(store_write_back(rig->store, rig->context, 1), >, 0);
-    g_assert_cmpuint(rig_stats(rig).metadata_bytes, <, frame_count * 97 / 10);
+    g_assert_cmpuint(rig_stats(rig).metadata_bytes, <, frame_count * 94 / 10);
     g_assert_cmpuint(rig_stats(rig).metadata_bytes + pool_bytes(rig), >=,
                      allocated_bytes(rig->dir, ""));
 }
