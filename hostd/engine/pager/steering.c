@@ -128,6 +128,13 @@ static bool steer(Steering *steering, SteeredVm *vm, GError **error)
     return true;
 }
 
+/* After its last fault an LC VM gets looks at doubling intervals. A BE VM waits for a disk anyway.
+ */
+static bool is_due(const SteeredVm *vm)
+{
+    return vm->urgent ? (vm->quiet_ticks & (vm->quiet_ticks - 1)) == 0 : vm->quiet_ticks == 0;
+}
+
 /* Returns whether any VM is still being followed. */
 static bool tick(Steering *steering)
 {
@@ -145,8 +152,9 @@ static bool tick(Steering *steering)
         vm->faults_seen = faults;
         if (!vm->steered || vm->quiet_ticks >= FOLLOW_TICKS)
             continue;
+        if (is_due(vm))
+            steer(steering, vm, NULL);
         vm->quiet_ticks++;
-        steer(steering, vm, NULL);
         following = true;
     }
     g_hash_table_iter_init(&iterator, steering->threads);
