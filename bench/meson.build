@@ -1,3 +1,4 @@
+subdir('colocate')
 subdir('fault')
 subdir('policy')
 subdir('store')

@@ -30,6 +30,7 @@ typedef struct {
     _Atomic unsigned long operations;
     _Atomic unsigned long discards;
     _Atomic uint64_t seed;
+    size_t hot_pages;
     size_t grow_pages;
     PageKind grow_kind;
 } NativeVm;
@@ -119,6 +120,21 @@ static void *run_churn(void *data)
     return NULL;
 }
 
+/* A VM at ease: each second it uses its hot pages, and one page of any kind. */
+static void *run_serve(void *data)
+{
+    NativeVm *vm = data;
+    uint64_t state = vm->seed++;
+
+    while (!vm->stopping) {
+        for (size_t i = 0; i < vm->hot_pages; i++)
+            pages_peek(&vm->pages, i);
+        pages_check(&vm->pages, next_random(&state) % vm->filled);
+        g_usleep(G_USEC_PER_SEC);
+    }
+    return NULL;
+}
+
 static void stop(NativeVm *vm)
 {
     vm->stopping = true;
@@ -170,6 +186,9 @@ static void obey(NativeVm *vm, const char *command, const size_t *numbers)
         g_ptr_array_add(vm->threads, g_thread_new("grow", run_grow, vm));
     } else if (strcmp(command, "churn") == 0) {
         g_ptr_array_add(vm->threads, g_thread_new("churn", run_churn, vm));
+    } else if (strcmp(command, "serve") == 0) {
+        vm->hot_pages = MIN(numbers[0], vm->filled);
+        g_ptr_array_add(vm->threads, g_thread_new("serve", run_serve, vm));
     } else if (strcmp(command, "stop") == 0) {
         stop(vm);
     } else if (strcmp(command, "check") == 0) {

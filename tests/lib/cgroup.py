@@ -3,6 +3,7 @@
 
 import os
 from pathlib import Path
+from typing import Optional
 
 from .base import wait_for
 from .harness import Harness
@@ -13,9 +14,14 @@ ROOT = Path("/sys/fs/cgroup")
 class MemoryCgroup:
     """Make it before the processes that join it, so that they end first."""
 
-    def __init__(self, harness: Harness, name: str) -> None:
+    def __init__(self, harness: Harness, name: str,
+                 parent: Optional["MemoryCgroup"] = None) -> None:
         self.is_v1 = (ROOT / "memory/memory.limit_in_bytes").exists()
-        self.path = self._home() / f"vmtier-{os.getpid()}-{name}"
+        home = parent.path if parent else self._home()
+        if not self.is_v1 and "memory" not in (home / "cgroup.subtree_control").read_text():
+            (home / "cgroup.subtree_control").write_text("+memory")
+            harness.on_close(lambda: (home / "cgroup.subtree_control").write_text("-memory"))
+        self.path: Path = home / f"vmtier-{os.getpid()}-{name}"
         self.path.mkdir()
         harness.on_close(self._remove)
 
@@ -37,6 +43,11 @@ class MemoryCgroup:
     def limit(self, size_bytes: int) -> None:
         name = "memory.limit_in_bytes" if self.is_v1 else "memory.max"
         (self.path / name).write_text(str(size_bytes))
+
+    def used_bytes(self) -> int:
+        """With its children. v1 leaves zswap's pool out."""
+        name = "memory.usage_in_bytes" if self.is_v1 else "memory.current"
+        return int((self.path / name).read_text())
 
     def spare_from_oom_killer(self, pid: int) -> None:
         """At the limit, allocations for the process then fail or wait."""

@@ -47,6 +47,8 @@ class Daemon:
         self.tiers: Arguments = [self.tier_dir]
         self.args: Arguments = []
         self.env: dict[str, str] = {}
+        # A command that ends by executing its arguments, such as taskset.
+        self.launcher: Arguments = []
         self._process: Optional["subprocess.Popen[bytes]"] = None
 
     @property
@@ -77,7 +79,7 @@ class Daemon:
 
         assert not self.running, "the daemon is running already"
         self._require_no_crash()
-        self._process = spawn(self.command(), self.log_path,
+        self._process = spawn([*self.launcher, *self.command()], self.log_path,
                               env={**os.environ, **self.env, **(env or {})})
         if wait:
             wait_for(answers, "vmtierd to answer")

@@ -26,6 +26,13 @@ class HostMemory:
         """Guest RAM, and what QEMU has allocated for itself."""
         return self.status_bytes("RssAnon") + self.status_bytes("RssShmem")
 
+    def guest_bytes(self) -> int:
+        """The part of that which is guest RAM. For one RAM block."""
+        found = re.search(rf"^{self.host_address(0):x}-.*?^Rss:\s*(\d+) kB",
+                          (self.process / "smaps").read_text(), re.M | re.S)
+        assert found, "no mapping starts where guest RAM does"
+        return int(found[1]) * 1024
+
     def host_address(self, guest_address: int) -> int:
         reply = self.domain.virsh("qemu-monitor-command", "--hmp", f"gpa2hva {guest_address:#x}")
         return int(reply.split()[-1], 16)

@@ -86,6 +86,10 @@ class NativeVm:
         for _ in range(threads):
             self.ask("churn")
 
+    def serve(self, hot_mib: int) -> None:
+        """Each second, until stop(), reads its first hot_mib and checks one random page."""
+        self.ask("serve", hot_mib * MIB // PAGE)
+
     def stop(self) -> None:
         self.ask("stop")
 

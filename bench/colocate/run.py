@@ -1,0 +1,98 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""An LC server beside a BE batch job in too little RAM: vmtier against the host kernel's swap."""
+
+import argparse
+import itertools
+import os
+import sys
+
+from bench.colocate import schedule
+from bench.colocate.guests import SERVERS, Cpus, Pair
+from bench.colocate.results import publish
+from bench.colocate.setups import SETUPS
+from bench.colocate.trial import Load, Result, footprint, run_trial
+from bench.lib import Report
+from tests.lib import MIB, Harness
+
+HEADLINE = ("redis", "A", 150)
+OVERCOMMITS = (111, 133, 150, 200)
+
+
+def parse_options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="./run bench colocate", description=__doc__)
+    add = parser.add_argument
+    add("--server", nargs="+", choices=SERVERS, default=[HEADLINE[0]])
+    add("--mix", nargs="+", choices=schedule.MIXES, default=[HEADLINE[1]])
+    add("--overcommit", nargs="+", type=int, choices=OVERCOMMITS, default=[HEADLINE[2]],
+        help="the guests' memory, in percent of the RAM that they get")
+    add("--grid", action="store_true", help="every server, mix and overcommit")
+    add("--setup", nargs="+", choices=SETUPS, default=[*SETUPS])
+    add("--runs", type=int, default=5, help="of each set-up (default: 5)")
+    add("--rate", type=int, default=600, help="requests a second (default: 600)")
+    add("--settle", type=int, default=20, help="seconds before measuring (default: 20)")
+    add("--seconds", type=int, default=20, help="to measure for (default: 20)")
+    add("--shrink", type=int, choices=range(4), default=0, help="halve the data this many times")
+    options = parser.parse_args()
+    if min(options.runs, options.rate, options.settle, options.seconds) < 1:
+        parser.error("--runs, --rate, --settle and --seconds must be 1 or more")
+    if options.grid:
+        options.server, options.mix, options.overcommit = SERVERS, schedule.MIXES, OVERCOMMITS
+    return options
+
+
+def measure(options: argparse.Namespace, pairs: dict[bool, Pair], mix: str, values: int,
+            ram_bytes: int) -> dict[str, list[Result]]:
+    """Each round gives all set-ups the same requests, and starts with another one."""
+    results: dict[str, list[Result]] = {name: [] for name in options.setup}
+    for run in range(options.runs):
+        requests = schedule.requests(schedule.MIXES[mix], pairs[False].keys, values, options.rate,
+                                     options.rate * (options.settle + options.seconds), seed=run)
+        load = Load(requests, options.settle, options.rate * options.settle)
+        first = run % len(options.setup)
+        for name in options.setup[first:] + options.setup[:first]:
+            result = run_trial(SETUPS[name], pairs[SETUPS[name].shared_ram], ram_bytes, load)
+            print(f"run {run + 1}, {name}: p99 {result.percentile(0.99):.2f} ms, "
+                  f"BE {result.be_medges_per_s:.1f}", file=sys.stderr)
+            results[name].append(result)
+    return results
+
+
+def run_server(options: argparse.Namespace, server: str, cpus: Cpus, report: Report) -> None:
+    with Harness() as harness:
+        values = harness.directory / "values"
+        value_count = schedule.write_values(values)
+        libvirtd = harness.libvirtd()
+        pairs = {}
+        for shared in {False, *(SETUPS[name].shared_ram for name in options.setup)}:
+            print(f"loading {server} and the batch job", file=sys.stderr)
+            pairs[shared] = Pair(harness, libvirtd, server, values, cpus, shared, options.shrink)
+            pairs[shared].load_and_save()
+        guest_bytes, qemu_bytes = footprint(pairs[False])
+        report.details["accelerator"] = "kvm" if libvirtd.kvm else "tcg"
+
+        for mix, overcommit in itertools.product(options.mix, options.overcommit):
+            ram_bytes = guest_bytes * 100 // overcommit + qemu_bytes
+            results = measure(options, pairs, mix, value_count, ram_bytes)
+            case = "" if (server, mix, overcommit) == HEADLINE else f"_{server}_{mix}_{overcommit}"
+            publish(report, case.lower(), f"{server}, mix {mix}, {overcommit}%", results,
+                    ram_bytes / MIB)
+
+
+def main() -> None:
+    options = parse_options()
+    usable = sorted(os.sched_getaffinity(0))
+    if os.geteuid() != 0 or len(usable) < 2:
+        raise SystemExit("this benchmark makes cgroups and pins its guests apart: run it as root, "
+                         "on two CPUs or more")
+    cpus = Cpus(lc=usable[-1], rest=usable[0])
+    os.sched_setaffinity(0, {cpus.rest})
+
+    report = Report("colocate")
+    report.details = {key: vars(options)[key] for key in ("rate", "settle", "seconds", "shrink")}
+    for server in options.server:
+        run_server(options, server, cpus, report)
+    report.finish()
+
+
+if __name__ == "__main__":
+    main()
