@@ -25,10 +25,23 @@ static long minor_faults(void)
     return usage.ru_minflt;
 }
 
+/* The time that this thread has waited for a CPU, which is the doing of the machine's other work.
+ */
+static double queued_seconds(void)
+{
+    g_autofree char *text = NULL;
+
+    if (!g_file_get_contents("/proc/thread-self/schedstat", &text, NULL, NULL) ||
+        !strchr(text, ' '))
+        errx(1, "cannot read /proc/thread-self/schedstat");
+    return g_ascii_strtod(strchr(text, ' '), NULL) / NS_PER_SECOND;
+}
+
 static void run(const volatile char *memory, double seconds)
 {
     size_t page_bytes = frame_size_bytes();
     long faults_before = minor_faults();
+    double queued = -queued_seconds();
     uint64_t now_ns = clock_now_ns();
     uint64_t end_ns = now_ns + (uint64_t)(seconds * NS_PER_SECOND);
     uint64_t touches = 0;
@@ -43,9 +56,10 @@ static void run(const volatile char *memory, double seconds)
         if (now_ns - before_ns > STALL_NS)
             stalled_ns += now_ns - before_ns;
     }
+    queued += queued_seconds();
     printf("{\"touches_per_second\": %f, \"faults_per_second\": %f, \"running_share\": %f}\n",
-           (double)touches / seconds, (double)(minor_faults() - faults_before) / seconds,
-           1 - (double)stalled_ns / NS_PER_SECOND / seconds);
+           (double)touches / (seconds - queued), (double)(minor_faults() - faults_before) / seconds,
+           (seconds - (double)stalled_ns / NS_PER_SECOND) / (seconds - queued));
 }
 
 int main(int argc, char **argv)

@@ -82,7 +82,7 @@ static void test_keeps_to_the_guest_budget(const void *settings)
     uint64_t touches[160];
     const unsigned ten_seconds = 54;
 
-    /* Arming all of it once would cost 1.6% of ten seconds. */
+    /* Arming all of it once would cost 2.6% of ten seconds. */
 
     for (unsigned round = 0; round < G_N_ELEMENTS(touches); round++) {
         rig_run(rig, 1, 0, FRAMES * 8, 1);
