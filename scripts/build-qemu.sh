@@ -11,16 +11,16 @@ set -euo pipefail
 export PATH=/usr/bin:$PATH
 
 root=$(cd "$(dirname "$0")/.." && pwd)
-readonly root version=7.2 suite=bookworm program=qemu-system-x86_64
+readonly root program=qemu-system-x86_64
 readonly cache=${XDG_CACHE_HOME:-$HOME/.cache}/vmtier
 readonly kept_binaries=16
-readonly packages=(
+packages=(
     bison build-essential bzip2 dpkg-dev flex ipxe-qemu libaio-dev libattr1-dev libcap-ng-dev
     libfdt-dev libglib2.0-dev libnuma-dev libpixman-1-dev libseccomp-dev libslirp-dev liburing-dev
     meson ninja-build pkg-config qemu-system-data rsync seabios zlib1g-dev
 )
 # Firmware paths outside the prefix stay absolute, so the binary runs from anywhere.
-readonly options=(
+options=(
     --target-list=x86_64-softmmu --prefix=/opt/vmtier --with-pkgversion=vmtier
     --firmwarepath=/usr/share/qemu:/usr/share/seabios:/usr/lib/ipxe/qemu
     --with-git-submodules=ignore --disable-install-blobs --disable-debug-info --disable-werror
@@ -30,14 +30,16 @@ readonly options=(
     --enable-virtfs --enable-attr --enable-cap-ng --enable-multiprocess --enable-vnc
 )
 
+version=7.2
 output=$root/build/qemu
 patches=()
 extra_patches=()
 
 usage() {
     cat <<END
-Usage: $0 [--output DIR] [--patch FILE]... | --packages | --source DIR
+Usage: $0 [--version V] [--output DIR] [--patch FILE]... | --packages | --source DIR
 
+  --version V    7.2 (the default) from Debian 12, or 10.0 from Debian 13
   --output DIR   leave DIR/bin/$program (default: build/qemu)
   --patch FILE   apply FILE after the series
   --packages     list the Debian packages that the build needs
@@ -76,37 +78,60 @@ check_packages() {
     ((${#missing[@]} == 0)) || die "packages are missing; run: apt-get install ${missing[*]}"
 }
 
-# Prints deb-src lines for the Debian mirrors that this machine uses.
+# Prints apt sources on the Debian 12 mirrors that this machine uses: `source_list TYPE SUITE`.
+# A release comes with its security updates.
 source_list() {
     local keyring=/usr/share/keyrings/debian-archive-keyring.gpg
 
     # shellcheck disable=SC2016 # apt expands these.
-    apt-get indextargets --format '$(ORIGIN) $(REPO_URI) $(RELEASE) $(CODENAME)' |
-        awk -v suite="$suite" -v keyring="$keyring" '$1 == "Debian" && $4 ~ "^" suite "(-security)?$" {
-            print "deb-src [signed-by=" keyring "]", $2, $3, "main"
-        }' | sort -u
+    apt-get indextargets --format '$(ORIGIN) $(REPO_URI) $(CODENAME)' |
+        awk -v type="$1" -v suite="$2" -v keyring="$keyring" '
+            function source(name) { print type, "[signed-by=" keyring "]", $2, name, "main" }
+            $1 != "Debian" { next }
+            $3 == "bookworm" { source(suite) }
+            $3 == "bookworm-security" && suite !~ /-/ { source(suite "-security") }' | sort -u
 }
 
-# Leaves Debian's sources in $tree/debian, without touching the machine's apt state.
-fetch() {
-    local work=$tree/fetch
+# download TYPE SUITE APT_ARGUMENT...: into a new $work, without touching the machine's apt state.
+download() {
     local apt=(
         apt-get -o "Dir::Etc::SourceList=$work/sources.list" -o "Dir::Etc::SourceParts=$work/parts"
         -o "Dir::State::Lists=$work/lists" -o "Dir::Cache=$work/cache" -o Acquire::Retries=3
     )
 
-    say "fetching Debian's QEMU $version sources"
     rm -rf "$work"
     mkdir -p "$work"/{parts,lists/partial,cache}
-    source_list >"$work/sources.list"
+    source_list "$1" "$2" >"$work/sources.list"
     [[ -s $work/sources.list ]] ||
-        die "apt knows no mirror of Debian $suite; add one if need be, and run apt-get update"
+        die "apt knows no mirror of Debian 12; add one if need be, and run apt-get update"
     logged "${apt[@]}" update
-    (cd "$work" && logged "${apt[@]}" source --download-only qemu)
+    (cd "$work" && logged "${apt[@]}" "${@:3}")
+}
+
+# Leaves Debian's sources in $tree/debian.
+fetch() {
+    local work=$tree/fetch
+
+    say "fetching Debian's QEMU $version sources"
+    download deb-src "$suite" source --download-only qemu
     logged dpkg-source --no-copy -x "$work"/qemu_"$version"*.dsc "$work/source"
     rm -rf "$work/source/.pc"
     mv "$work/source" "$tree/debian"
     rm -rf "$work"
+}
+
+# QEMU 10 needs a newer Meson than Debian 12 has. This one is unpacked, not installed.
+use_newer_meson() {
+    local work=$tree/fetch
+
+    if [[ ! -d $tree/meson ]]; then
+        say "fetching Meson"
+        download deb bookworm-backports download meson/bookworm-backports
+        logged dpkg-deb -x "$work"/meson_*.deb "$work/meson"
+        mv "$work/meson" "$tree/meson"
+        rm -rf "$work"
+    fi
+    export PYTHONPATH=$tree/meson/usr/lib/python3/dist-packages
 }
 
 # Makes DIR the patched sources. Files that are right already keep their times.
@@ -141,6 +166,7 @@ show_progress() {
 }
 
 compile() {
+    [[ $version == 7.2 ]] || use_newer_meson
     if [[ ! -e $tree/configured ]]; then
         say "configuring; the first build takes about 8 minutes of CPU time"
         rm -rf "$tree/build"
@@ -183,17 +209,32 @@ build() {
 }
 
 source_dir=
+list_packages=false
 while (($# > 0)); do
     case $1 in
+    --version) version=${2:?--version needs 7.2 or 10.0} && shift ;;
     --output) output=${2:?--output needs a directory} && shift ;;
     --patch) extra_patches+=("$(realpath -e "${2:?--patch needs a file}")") && shift ;;
     --source) source_dir=${2:?--source needs a directory} && shift ;;
-    --packages) printf '%s\n' "${packages[@]}" && exit ;;
+    --packages) list_packages=true ;;
     --help) usage && exit ;;
     *) usage >&2 && exit 2 ;;
     esac
     shift
 done
+case $version in
+7.2) suite=bookworm ;;
+10.0)
+    suite=trixie
+    packages+=(python3-pip python3-setuptools python3-venv)
+    options=("${options[@]/--with-git-submodules=ignore/--disable-download}" --enable-pixman)
+    ;;
+*) die "there are no patches for QEMU $version; choose 7.2 or 10.0" ;;
+esac
+if $list_packages; then
+    printf '%s\n' "${packages[@]}"
+    exit
+fi
 [[ -z $source_dir || ! -e $source_dir ]] || die "$source_dir exists; name a new directory"
 
 while read -r name; do
@@ -202,7 +243,7 @@ done <"$root/qemu-patches/$version/series"
 patches+=("${extra_patches[@]}")
 
 check_packages
-# The firmware package comes from the same source package, so its version follows Debian's updates.
+# The firmware package comes from the source package of 7.2, so its version follows Debian's updates.
 tree=$cache/qemu-$version-$({
     dpkg-query -W -f '${source:Version}\n' qemu-system-data
     cc --version

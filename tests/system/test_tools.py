@@ -17,6 +17,8 @@ from tests.lib.base import run
     (["bench"], "name a benchmark"),
     (["bench", "no-such"], "name a benchmark"),
     (["test", "extra"], "no arguments"),
+    (["--qemu", "8.0", "test"], "7.2 or 10.0"),
+    (["--qemu", "10.0", "package"], "7.2 only"),
 ])
 def test_run_refuses_bad_usage_before_it_builds(words, named):
     done = run([ROOT / "run", *words], check=False)
