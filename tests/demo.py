@@ -85,6 +85,8 @@ def demonstrate(harness: Harness) -> None:
     view.show()
     view.finish()
 
+    say("The daemon samples their memory, and learns which pages are cold.")
+    job.wait_for_samples()
     job.lower_budget()
     say(f"$ vmtier budget {mib(job.budget_bytes)}MiB")
     say(f"They now use {OVERCOMMIT:.0%} of the budget. Cold BE pages go to disk, and cold LC pages")

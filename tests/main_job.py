@@ -80,6 +80,13 @@ class MainJob:
     def hot_share(self, name: str) -> float:
         return self.domains[name].resident_share(self.hot_pages[name])
 
+    def wait_for_samples(self) -> None:
+        """Otherwise the LC guest, which was filled first, may be the only one known to be cold."""
+        # Sampling starts within 20% of the budget.
+        self.daemon.cli("budget", self.resident_bytes() * 6 // 5)
+        wait_for(lambda: self.daemon.vm(self.be.name)["cold_bytes"] >= self.be.fill_mib * MIB // 2,
+                 "the BE guest's cold pages to be known")
+
     def lower_budget(self) -> None:
         self.budget_bytes = int(self.resident_bytes() / OVERCOMMIT) // MIB * MIB
         self.daemon.cli("budget", f"{self.budget_bytes // MIB}MiB")
