@@ -1,0 +1,118 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""The guest's package in a Debian 12 guest with systemd, udev and DKMS. The tests go in order."""
+
+from pathlib import Path
+
+import pytest
+
+from tests.lib import ROOT, STOCK_QEMU, Image, Kernel, wait_for
+from tests.lib.agent import CHANNEL, MockHost
+from tests.lib.base import run
+
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(3600)]
+
+KERNEL = "6.1"
+# The compiler may be emulated.
+SLOW_SECONDS = 2400
+INSTALL = "DEBIAN_FRONTEND=noninteractive apt-get install --yes /root/vmtier-agent.deb"
+
+SHELL_UNIT = """\
+[Service]
+ExecStart=/usr/local/bin/shell-server org.vmtier.test.shell
+Restart=always
+IgnoreSIGPIPE=no
+"""
+
+SWITCH_ROOT = """\
+#!/bin/sh
+mount -t devtmpfs dev /dev
+while read -r module; do insmod "$module"; done </etc/modules
+until mount -t ext4 /dev/vda /tmp; do sleep 1; done
+touch "/tmp/lib/modules/$(uname -r)/modules.dep" # which a kernel package would bring
+cp /bin/shell-server /tmp/usr/local/bin
+cp /vmtier-agent.deb /tmp/root
+cp /shell.service /tmp/etc/systemd/system
+ln -sf ../shell.service /tmp/etc/systemd/system/multi-user.target.wants
+exec switch_root /tmp /lib/systemd/systemd
+"""
+
+
+@pytest.fixture(scope="module")
+def guest(module_harness):
+    """It boots without the agent's port, and then installs the package."""
+    directory = module_harness.directory
+    package = Path(run([ROOT / "guest-agent/build-package.sh", directory]).stdout.strip())
+    # The guest has no network, so the package's dependencies are there already.
+    disk = run([ROOT / "scripts/debian-disk.sh", "udev", "dkms",
+                f"linux-headers-{Kernel.get(KERNEL).release}"], timeout=SLOW_SECONDS).stdout.strip()
+    image = Image(KERNEL, modules=["crc32c_generic", "ext4"], files={
+        "/init": SWITCH_ROOT, "/shell.service": SHELL_UNIT, "/vmtier-agent.deb": package})
+    guest = module_harness.guest(image=image, memory_mib=768, qemu=STOCK_QEMU, args=[
+        "-drive", f"file={disk},format=raw,if=virtio,snapshot=on",
+        "-chardev", f"socket,id=agent,path={directory}/agent.sock,server=on,wait=off"])
+    guest.run(INSTALL, SLOW_SECONDS)
+    return guest
+
+
+@pytest.fixture
+def host(module_harness, guest):
+    host = MockHost(module_harness.directory / "agent.sock")
+    yield host
+    host.close()
+
+
+def plug(guest):
+    guest.qmp.execute("device_add", {"driver": "virtserialport", "id": "port", "chardev": "agent",
+                                     "name": CHANNEL})
+
+
+def is_gone(guest):
+    state = guest.try_run("systemctl is-active vmtier-agent")[1].strip()
+    has_module = guest.try_run("test -e /sys/module/vmtier_guest")[0] == 0
+    return state in ("inactive", "failed") and not has_module
+
+
+def assert_hides(guest, host):
+    wait_for(lambda: host.report and host.can_hide, "the agent and its module")
+    host.send_extents([(0, 2**20, 1)])
+    host.wait_hidden(1, 2**32)
+    assert guest.run("systemctl is-active vmtier-agent") == "active\n"
+
+
+def test_one_command_builds_the_module_and_starts_nothing_without_the_port(guest):
+    assert f"{Kernel.get(KERNEL).release}, x86_64: installed" in guest.run("dkms status")
+    assert is_gone(guest)
+
+
+def test_it_starts_and_stops_with_its_port(guest, host):
+    plug(guest)
+    assert_hides(guest, host)
+    # The unit's sandbox leaves it all that it asks for.
+    assert "cannot" not in guest.run("journalctl --unit vmtier-agent")
+
+    guest.qmp.execute("device_del", {"id": "port"})
+    wait_for(lambda: is_gone(guest), "the agent to stop")
+
+
+def test_it_starts_at_boot(guest, host):
+    guest.run("sync")
+    guest.pause()
+    plug(guest)
+    guest.reset()
+    guest.resume()
+    assert_hides(guest, host)
+
+
+def test_a_purge_leaves_nothing(guest):
+    guest.run("dpkg --purge vmtier-agent", SLOW_SECONDS)
+
+    assert is_gone(guest)
+    assert guest.run("dkms status 2>/dev/null; find /lib/modules -name 'vmtier*'") == ""
+
+
+def test_it_starts_at_once_where_the_port_is_and_says_that_headers_are_missing(guest, host):
+    guest.run(f"rm /lib/modules/*/build && {INSTALL}", SLOW_SECONDS)
+
+    wait_for(lambda: host.report, "the agent")
+    assert not host.can_hide
+    wait_for(lambda: "dkms status" in guest.run("journalctl --unit vmtier-agent"), "the mend")
