@@ -43,6 +43,8 @@ def test_ept_keeps_the_hot_set_resident(shared):
     daemon, guest = shared
     # The lab's CPU is emulated, so a pass takes many times what the budgets expect.
     restart_with(daemon, "[sampling]\ncpu-budget = 20%\n")
+    # With less, the workload's cold pages could all fit in the budget.
+    guest.workload.fill(16)
     guest.workload.hot(4, stride=4)
     hot, cold = guest.workload.addresses()
     daemon.cli("budget", "16MiB")
