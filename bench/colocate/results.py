@@ -60,9 +60,11 @@ def publish(report: Report, case: str, title: str, results: Results, ram_mib: fl
                        at_most=goal.get("at_most"), at_least=goal.get("at_least"))
             if min(ours) <= max(theirs) and min(theirs) <= max(ours):
                 notes.append(f"{prefix}{key}{case} is within the spread of runs")
-        report.add(f"{prefix}lc_share_of_disk_writes{case}",
-                   [run.lc_disk_share for run in results[engine]], 1, "of all",
-                   at_most=None if prefix or case else 0.01)
+    # Without cgroup v2, the kernel engine only estimates which VM's pages are on disk.
+    if "pager" in results:
+        report.add(f"lc_share_of_disk_writes{case}",
+                   [run.lc_disk_share for run in results["pager"]], 1, "of all",
+                   at_most=None if case else 0.01)
     print("".join(f"Note: {note}.\n" for note in notes))
 
     report.details[title] = {"ram_mib": ram_mib, "setups": table, "notes": notes}
