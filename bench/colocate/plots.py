@@ -39,9 +39,6 @@ def plot_summary(results: Results, title: str, path: Path) -> None:
     _bars(left, results, "LC p99 latency, ms (lower is better)", lambda run: run.percentile(0.99))
     _bars(right, results, "BE million edges a second (higher is better)",
           lambda run: run.be_medges_per_s)
-    left.set_xscale("log")
-    left.set_xlim(left=min(run.percentile(0.5) for runs in results.values() for run in runs))
-    left.xaxis.set_major_formatter("{x:g}")
     left.invert_yaxis()
     figure.suptitle(f"{title}. Bars are medians, dots are runs.", fontsize=11)
     _save(figure, path)

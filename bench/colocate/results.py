@@ -47,8 +47,9 @@ def publish(report: Report, case: str, title: str, results: Results, ram_mib: fl
     print(f"\n{title}, in {ram_mib:.0f} MiB of RAM: medians, and the range of runs")
     print(format_table(["set-up", *MEASURES],
                        [[name, *map(_cell, row, row.values())] for name, row in table.items()]))
-    notes = [f"{name} took more RAM than it was given" for name, row in table.items()
-             if name != "free" and statistics.median(row["RAM MiB"]) > RAM_TOLERANCE * ram_mib]
+    greedy = [name for name, row in table.items()
+              if name != "free" and statistics.median(row["RAM MiB"]) > RAM_TOLERANCE * ram_mib]
+    notes = [f"{name} took more RAM than it was given, and is not plotted" for name in greedy]
 
     for engine, prefix in ("pager", ""), ("kernel", "kernel_"):
         if engine not in table:
@@ -69,5 +70,6 @@ def publish(report: Report, case: str, title: str, results: Results, ram_mib: fl
 
     report.details[title] = {"ram_mib": ram_mib, "setups": table, "notes": notes}
     OUTPUT.mkdir(parents=True, exist_ok=True)
-    plot_summary(results, title, OUTPUT / f"colocate{case}.svg")
-    plot_tails(results, title, OUTPUT / f"colocate-tails{case}.svg")
+    fair = {name: runs for name, runs in results.items() if name not in greedy}
+    plot_summary(fair, title, OUTPUT / f"colocate{case}.svg")
+    plot_tails(fair, title, OUTPUT / f"colocate-tails{case}.svg")
