@@ -2,13 +2,14 @@
 """One run of one set-up: restore the guests, let it settle, then measure."""
 
 import contextlib
+import os
 import statistics
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Iterator
 
-from bench.colocate.guests import Pair
+from bench.colocate.guests import GUEST_MIB, Pair
 from bench.colocate.setups import Free
 from bench.lib.probe import cpu_seconds, disk_bytes
 from bench.lib.swap import vmstat
@@ -62,16 +63,21 @@ def restore(harness: Harness, domain: Domain, cgroup: MemoryCgroup) -> None:
         domain.restore()
     harness.on_close(domain.destroy)
     domain.wait_ready()
+    # What the restore has cached is charged to the guest, and only a cgroup limit would reclaim it.
+    with (domain.directory / "saved").open("rb") as saved:
+        os.fdatasync(saved)
+        os.posix_fadvise(saved.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def footprint(pair: Pair) -> tuple[int, int]:
-    """The guest RAM in use, and what else the two QEMUs take."""
+    """The guest RAM that is not zeros, and what the two QEMUs take besides guest RAM."""
     with Harness() as harness:
         setup = Free(harness, pair, 0)
         restore(harness, pair.lc, setup.lc)
         restore(harness, pair.be, setup.be)
-        guest_bytes = sum(HostMemory(domain).guest_bytes() for domain in (pair.lc, pair.be))
-        return guest_bytes, setup.used_bytes() - guest_bytes
+        guests = [HostMemory(domain) for domain in (pair.lc, pair.be)]
+        qemu_bytes = setup.used_bytes() - sum(guest.guest_bytes() for guest in guests)
+        return sum(guest.data_bytes(GUEST_MIB * MIB) for guest in guests), qemu_bytes
 
 
 def counters(setup: Free) -> tuple[float, float, float, float]:

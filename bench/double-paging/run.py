@@ -10,6 +10,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import Optional
 
 from bench.lib import Report, format_table
 from bench.lib.probe import cpu_seconds, disk_bytes
@@ -17,6 +18,7 @@ from tests.lib import BUILD, MIB, PAGE, Daemon, Guest, Harness
 from tests.lib.agent import (agent_image, channel_arguments, numbers, start_agent, start_swap,
                              wait_agent)
 from tests.lib.base import require_built
+from tests.lib.cgroup import DiskCgroup
 from tests.lib.kvm import kvm_works
 
 GUEST_MIB = 160
@@ -75,8 +77,9 @@ def run_load(guest: Guest, pattern: str) -> float:
     return time.monotonic() - start
 
 
-def measure(count: int, agent: bool, pattern: str) -> Result:
+def measure(count: int, agent: bool, pattern: str, iops: Optional[int]) -> Result:
     with Harness() as harness:
+        disk = DiskCgroup(harness, "disk") if iops else None
         daemon = harness.daemon(f"{count * BUDGET_MIB_PER_GUEST}MiB")
         files = [harness.tmpfs / f"counters{index}" for index in range(count)]
         guests = [boot(harness, daemon, f"guest{index}", file) for index, file in enumerate(files)]
@@ -86,6 +89,10 @@ def measure(count: int, agent: bool, pattern: str) -> Result:
             if agent:
                 start_agent(guest)
                 wait_agent(daemon, guest.name)
+        if disk and iops:
+            disk.limit(harness.directory, iops)
+            for pid in daemon.pid, *(guest.pid for guest in guests):
+                disk.add(pid)
 
         before = usage(daemon, guests)
         with ThreadPoolExecutor() as pool:
@@ -110,24 +117,27 @@ def main() -> None:
                         help="scan: every page in turn (default); skewed: random, 80%% of the "
                              "visits to 20%% of the pages")
     parser.add_argument("--guests", type=int, choices=(1, 2), help="only this case")
+    parser.add_argument("--iops", type=int, help="limit the disk, for the host and the guests "
+                        "together, to so many reads a second and as many writes; needs root")
     options = parser.parse_args()
-    if options.runs < 1:
-        parser.error("--runs must be 1 or more")
+    if options.runs < 1 or (options.iops is not None and options.iops < 1):
+        parser.error("--runs and --iops must be 1 or more")
 
     counts = [options.guests] if options.guests else [1, 2]
     results: dict[tuple[int, bool], list[Result]] = {}
     for index in range(options.runs):
         for count in counts:
             for agent in (index % 2 == 1, index % 2 == 0):
-                result = measure(count, agent, options.pattern)
+                result = measure(count, agent, options.pattern, options.iops)
                 print(f"run {index + 1}, guests {count}, agent {'on' if agent else 'off'}: "
                       f"{result.seconds:.1f} s, {result.double_paged} double-paged",
                       file=sys.stderr)
                 results.setdefault((count, agent), []).append(result)
-    publish(results, counts, options.pattern)
+    publish(results, counts, options)
 
 
-def publish(results: dict[tuple[int, bool], list[Result]], counts: list[int], pattern: str) -> None:
+def publish(results: dict[tuple[int, bool], list[Result]], counts: list[int],
+            options: argparse.Namespace) -> None:
     def runs(count: int, agent: bool, field: str) -> list[float]:
         return [getattr(result, field) for result in results[count, agent]]
 
@@ -142,7 +152,8 @@ def publish(results: dict[tuple[int, bool], list[Result]], counts: list[int], pa
                        [[name, *case.values()] for name, case in cases.items()]) + "\n")
 
     report = Report("double-paging")
-    report.details = {"pattern": pattern, "accelerator": "kvm" if kvm_works() else "tcg",
+    report.details = {"pattern": options.pattern, "iops": options.iops,
+                      "accelerator": "kvm" if kvm_works() else "tcg",
                       "guest_kernel": KERNEL, "guest_mib": GUEST_MIB, "load_mib": LOAD_MIB,
                       "budget_mib_per_guest": BUDGET_MIB_PER_GUEST, "cases": cases}
     report.add("double_paged", total(True, "double_paged"), total(False, "double_paged"), "frames",

@@ -83,6 +83,7 @@ typedef struct {
     int64_t frames;   /* growth by more than this calls for the loop's attention */
     bool binding;     /* and has to wait for the next grant, if the engine can make it */
     double pool_fill; /* of all pools together, against their limit */
+    bool tighten;     /* a denser pool is worth slower faults now */
 } EngineGrant;
 
 /* Any thread may call these. Those marked "blocks" stay off the main loop. */

@@ -216,6 +216,12 @@ static uint64_t headroom_under(const ArbiterOptions *options, uint64_t limit_byt
     return (uint64_t)fmin(bytes, (double)limit_bytes * MAX_HEADROOM);
 }
 
+static void tighten_pools(Plan *plan)
+{
+    for (size_t i = 0; i < plan->count; i++)
+        plan->orders[i].tighten = true;
+}
+
 /* Plans for the VMs to stay headroom_bytes under the limit, and returns how tight that is. */
 static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_bytes, double growth)
 {
@@ -228,8 +234,12 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
     }
     /* A little more than needed, so that frames go in batches and not one for each fault. */
     need_bytes += MIN(headroom_bytes / 2, BATCH_BYTES);
-    for (size_t s = 0; s < G_N_ELEMENTS(stages); s++)
+    for (size_t s = 0; s < G_N_ELEMENTS(stages) && need_bytes > 0; s++) {
+        /* That takes seconds and its yield is unknown, so the plan does not count on it. */
+        if (stages[s].source == SOURCE_COLD)
+            tighten_pools(plan);
         need_bytes = take_stage(plan, stages[s], need_bytes);
+    }
     return DEMAND_SHORT;
 }
 
@@ -267,6 +277,8 @@ static void save_idle(const ArbiterOptions *options, Plan *plan, size_t i)
 static void hold_pool_limit(Plan *plan, uint64_t over_bytes)
 {
     over_bytes = take_stage(plan, (Stage){VM_CLASS_BE, SOURCE_POOL}, over_bytes);
+    if (over_bytes > 0)
+        tighten_pools(plan);
     take_stage(plan, (Stage){VM_CLASS_LC, SOURCE_POOL}, over_bytes);
 }
 

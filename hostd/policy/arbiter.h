@@ -52,6 +52,7 @@ typedef struct {
     uint64_t write_back_bytes; /* of the pool's RAM */
     Demand demand;             /* for this VM's tracker */
     bool thrashing;
+    bool tighten;   /* cold frames do not suffice, so its pool is to be made denser */
     bool max_unmet; /* it is over its max, and these orders cannot mend that */
 } ArbiterOrder;
 

@@ -9,6 +9,9 @@
 #define SLICE_PAGES 32U
 #define RETRY_NS    (10 * NS_PER_SECOND)
 
+/* An early sweep needs a fresh page for every so many frames, or the index costs more than zstd. */
+#define HURRIED_SWEEP_FRAMES 1024U
+
 /* zstd is slower to restore from, so it has to save this part of the bytes. */
 #define MIN_GAIN_DIVISOR 12U
 
@@ -86,6 +89,26 @@ static void drop_unused_dictionary(Store *store)
     dictionary_clear(&store->dictionary);
 }
 
+static uint64_t wait_ns(Store *store, uint64_t now_ns)
+{
+    const StoreOptions *options = &store->options;
+    Ageing *ageing = &store->ageing;
+    uint64_t wait_ns = options->recompress_after_ns;
+
+    /* The hurry outlasts its cause, or the pool would swell again as soon as it had helped. */
+    if (atomic_exchange(&ageing->hurry_asked, false))
+        ageing->hurried_until_ns = now_ns + 2 * options->recompress_after_ns;
+    if (now_ns < ageing->hurried_until_ns &&
+        store->codec_frames[CODEC_FRESH] >= store->index.frame_count / HURRIED_SWEEP_FRAMES)
+        wait_ns = MIN(wait_ns, options->recompress_early_ns);
+    return MAX(wait_ns, ageing->failed ? RETRY_NS : 0);
+}
+
+void store_hurry_recompression(Store *store)
+{
+    store->ageing.hurry_asked = true;
+}
+
 static bool start(Store *store, StoreContext *context, uint64_t now_ns)
 {
     Ageing *ageing = &store->ageing;
@@ -94,10 +117,9 @@ static bool start(Store *store, StoreContext *context, uint64_t now_ns)
     if (store->options.recompress && !ageing->marked && store->codec_frames[CODEC_FRESH]) {
         ageing->marked = true;
         ageing->mark_epoch = ++*store->index.epoch;
-        ageing->due_ns =
-            now_ns + MAX(store->options.recompress_after_ns, ageing->failed ? RETRY_NS : 0);
+        ageing->marked_ns = now_ns;
     }
-    ageing->recompressing = ageing->marked && now_ns >= ageing->due_ns;
+    ageing->recompressing = now_ns >= ageing->marked_ns + wait_ns(store, now_ns) && ageing->marked;
     if (!ageing->recompressing && *store->index.epoch - ageing->clamped_epoch < CLAMP_EPOCHS)
         return false;
     if (ageing->recompressing && store->options.dictionary && !store->dictionary.bytes &&

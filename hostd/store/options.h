@@ -21,6 +21,7 @@ typedef struct {
     bool compact;
     bool recompress;
     uint64_t recompress_after_ns;
+    uint64_t recompress_early_ns;
     unsigned zstd_level;
     bool dictionary;
     /* [tiers] */

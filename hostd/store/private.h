@@ -80,8 +80,10 @@ typedef struct {
 typedef struct {
     bool sweeping, recompressing, marked, failed;
     FrameIndex cursor;
-    uint32_t mark_epoch; /* pages from before it are cold at due_ns */
-    uint64_t due_ns;
+    uint32_t mark_epoch; /* pages from before it are cold once the wait from marked_ns is over */
+    uint64_t marked_ns;
+    _Atomic bool hurry_asked; /* without the maintain lock */
+    uint64_t hurried_until_ns;
     uint32_t clamped_epoch;
 } Ageing;
 

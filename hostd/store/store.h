@@ -192,3 +192,5 @@ int64_t store_write_back(Store *store, StoreContext *context, uint64_t pool_byte
  * tiers. Returns whether more is due now. Call it about once a second otherwise.
  */
 bool store_maintain(Store *store, StoreContext *context, uint64_t now_ns);
+/* RAM is dear: for a while, pages are recompressed early. Never blocks. */
+void store_hurry_recompression(Store *store);

@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""A memory cgroup of a test's own, on cgroup v1 or v2."""
+"""Cgroups of a test's own, on cgroup v1 or v2."""
 
 import os
 from pathlib import Path
@@ -11,16 +11,19 @@ from .harness import Harness
 ROOT = Path("/sys/fs/cgroup")
 
 
-class MemoryCgroup:
+class Cgroup:
     """Make it before the processes that join it, so that they end first."""
 
-    def __init__(self, harness: Harness, name: str,
-                 parent: Optional["MemoryCgroup"] = None) -> None:
-        self.is_v1 = (ROOT / "memory/memory.limit_in_bytes").exists()
+    # Its name on v1, and on v2.
+    controller: tuple[str, str]
+
+    def __init__(self, harness: Harness, name: str, parent: Optional["Cgroup"] = None) -> None:
+        old, new = self.controller
+        self.is_v1 = (ROOT / old / "tasks").exists()
         home = parent.path if parent else self._home()
-        if not self.is_v1 and "memory" not in (home / "cgroup.subtree_control").read_text():
-            (home / "cgroup.subtree_control").write_text("+memory")
-            harness.on_close(lambda: (home / "cgroup.subtree_control").write_text("-memory"))
+        if not self.is_v1 and new not in (home / "cgroup.subtree_control").read_text().split():
+            (home / "cgroup.subtree_control").write_text(f"+{new}")
+            harness.on_close(lambda: (home / "cgroup.subtree_control").write_text(f"-{new}"))
         self.path: Path = home / f"vmtier-{os.getpid()}-{name}"
         self.path.mkdir()
         harness.on_close(self._remove)
@@ -30,8 +33,8 @@ class MemoryCgroup:
         if not self.is_v1:
             return ROOT
         own = next(line.split(":")[2] for line in Path("/proc/self/cgroup").read_text().split()
-                   if "memory" in line.split(":")[1].split(","))
-        return ROOT / "memory" / own.lstrip("/")
+                   if self.controller[0] in line.split(":")[1].split(","))
+        return ROOT / self.controller[0] / own.lstrip("/")
 
     def _remove(self) -> None:
         wait_for(lambda: not (self.path / "cgroup.procs").read_text(), f"{self.path} to be empty")
@@ -39,6 +42,27 @@ class MemoryCgroup:
 
     def add(self, pid: int) -> None:
         (self.path / "cgroup.procs").write_text(str(pid))
+
+
+class DiskCgroup(Cgroup):
+    controller = ("blkio", "io")
+
+    def limit(self, directory: Path, iops: int) -> None:
+        """So many reads a second, and as many writes, on the disk that holds the directory."""
+        device = directory.stat().st_dev
+        disk = Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}").resolve()
+        if not disk.exists():
+            raise RuntimeError(f"{directory} is not on one block device, so it cannot be slowed")
+        number = ((disk.parent if (disk / "partition").exists() else disk) / "dev").read_text()
+        if not self.is_v1:
+            (self.path / "io.max").write_text(f"{number.strip()} riops={iops} wiops={iops}")
+            return
+        for kind in "read", "write":
+            (self.path / f"blkio.throttle.{kind}_iops_device").write_text(f"{number.strip()} {iops}")
+
+
+class MemoryCgroup(Cgroup):
+    controller = ("memory", "memory")
 
     def limit(self, size_bytes: int) -> None:
         name = "memory.limit_in_bytes" if self.is_v1 else "memory.max"

@@ -33,6 +33,13 @@ class HostMemory:
         assert found, "no mapping starts where guest RAM does"
         return int(found[1]) * 1024
 
+    def data_bytes(self, ram_bytes: int) -> int:
+        """The guest's pages that are not all zeros, which huge pages do not inflate. Maps them."""
+        zeros = bytes(PAGE)
+        with (self.process / "mem").open("rb") as memory:
+            memory.seek(self.host_address(0))
+            return PAGE * sum(memory.read(PAGE) != zeros for _ in range(ram_bytes // PAGE))
+
     def host_address(self, guest_address: int) -> int:
         reply = self.domain.virsh("qemu-monitor-command", "--hmp", f"gpa2hva {guest_address:#x}")
         return int(reply.split()[-1], 16)

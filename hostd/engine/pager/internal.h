@@ -21,12 +21,12 @@ struct PagerShared {
     GPtrArray *spare_scratch;
 };
 
-/* What one batch of a thread that may block needs. There are as many as were ever in use at once.
- */
+/* What one batch of a thread that may block needs. There are as many as were lately used at once. */
 typedef struct {
     PagerShared *shared;
     StoreContext *context;
     char *pages; /* ENGINE_BATCH_FRAMES of them */
+    uint64_t returned_ns;
 } Scratch;
 
 Scratch *scratch_borrow(PagerShared *shared);

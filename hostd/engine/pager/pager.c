@@ -155,6 +155,8 @@ static void grant(Engine *engine, const EngineGrant *grant)
 
     steering_set_urgent(pager->shared->steering, pager->steered, grant->vm_class == VM_CLASS_LC);
     store_set_pool_fill(pager->store, grant->pool_fill);
+    if (grant->tighten)
+        store_hurry_recompression(pager->store);
     pager->grant_is_binding = grant->binding;
     pager->granted_frames = grant->frames;
     /* With nothing granted the loop knows of the need, and looks again soon unasked. */

@@ -4,8 +4,11 @@
 #include <fcntl.h>
 #include <stdlib.h>
 
+#include "util/clock.h"
 #include "util/fd.h"
 #include "util/lock.h"
+
+#define STALE_SCRATCH_NS (5 * NS_PER_SECOND)
 
 #define FIELD(name) offsetof(PagerOptions, name)
 
@@ -23,6 +26,15 @@ const OptionSpec pager_option_table[] = {
 G_STATIC_ASSERT(PREFETCH_MAX_WINDOW == STORE_WINDOW_FRAMES);
 G_STATIC_ASSERT(ENGINE_BATCH_FRAMES <= STORE_BATCH_FRAMES);
 
+static void scratch_free(void *data)
+{
+    Scratch *scratch = data;
+
+    store_context_free(scratch->context);
+    free(scratch->pages);
+    g_free(scratch);
+}
+
 PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *store_options,
                               Tiers *tiers, int attention, GError **error)
 {
@@ -39,7 +51,7 @@ PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *s
     shared->steering = steering;
     shared->attention = attention;
     shared->device = open("/dev/userfaultfd", O_RDWR | O_CLOEXEC);
-    shared->spare_scratch = g_ptr_array_new();
+    shared->spare_scratch = g_ptr_array_new_with_free_func(scratch_free);
     lock_init(&shared->lock);
     return shared;
 }
@@ -47,13 +59,6 @@ PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *s
 void pager_shared_free(PagerShared *shared)
 {
     steering_free(shared->steering);
-    for (unsigned i = 0; i < shared->spare_scratch->len; i++) {
-        Scratch *scratch = shared->spare_scratch->pdata[i];
-
-        store_context_free(scratch->context);
-        free(scratch->pages);
-        g_free(scratch);
-    }
     g_ptr_array_unref(shared->spare_scratch);
     fd_clear(&shared->device);
     pthread_mutex_destroy(&shared->lock);
@@ -83,8 +88,24 @@ Scratch *scratch_borrow(PagerShared *shared)
     return scratch;
 }
 
+/* The spares are a stack, so the one at its bottom has been unused for longest. */
+static Scratch *swap_for_stale(PagerShared *shared, Scratch *returned)
+{
+    LOCK_SCOPE(&shared->lock);
+    returned->returned_ns = clock_now_ns();
+    g_ptr_array_add(shared->spare_scratch, returned);
+
+    const Scratch *oldest = shared->spare_scratch->pdata[0];
+
+    return returned->returned_ns > oldest->returned_ns + STALE_SCRATCH_NS
+               ? g_ptr_array_steal_index(shared->spare_scratch, 0)
+               : NULL;
+}
+
 void scratch_return(Scratch *scratch)
 {
-    LOCK_SCOPE(&scratch->shared->lock);
-    g_ptr_array_add(scratch->shared->spare_scratch, scratch);
+    Scratch *stale = swap_for_stale(scratch->shared, scratch);
+
+    if (stale)
+        scratch_free(stale);
 }

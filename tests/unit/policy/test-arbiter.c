@@ -108,6 +108,34 @@ static void test_order(void)
     }
 }
 
+static void test_tighten(void)
+{
+    Scene scene = scene_new(500);
+    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 300, 100);
+
+    lc->pool_bytes = 50 * MIB;
+    add_vm(&scene, VM_CLASS_BE, 300, 100);
+    g_assert_true(decide(&scene).has_orders);
+    g_assert_false(scene.orders[0].tighten);
+
+    scene.host.budget_bytes = 440 * MIB;
+    decide(&scene);
+    g_assert_true(scene.orders[0].tighten);
+
+    scene.host = (ArbiterHost){1000 * MIB, .pool_limit_bytes = 40 * MIB};
+    decide(&scene);
+    g_assert_true(scene.orders[0].tighten);
+
+    /* One VM's max is no reason to slow the faults of another. */
+    scene.host.pool_limit_bytes = 1000 * MIB;
+    scene.vms[1].max_bytes = 100 * MIB;
+    decide(&scene);
+    g_assert_false(scene.orders[0].tighten);
+    lc->max_bytes = 200 * MIB;
+    decide(&scene);
+    g_assert_true(scene.orders[0].tighten);
+}
+
 static void test_shares(void)
 {
     Scene scene = scene_new(400);
@@ -278,6 +306,7 @@ int main(int argc, char **argv)
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/arbiter/evicts-nothing-without-need", test_nothing_without_need);
     g_test_add_func("/arbiter/takes-memory-in-order", test_order);
+    g_test_add_func("/arbiter/tightens-pools-once-cold-frames-do-not-suffice", test_tighten);
     g_test_add_func("/arbiter/divides-by-shares-over-many-slices", test_shares);
     g_test_add_func("/arbiter/a-vm-under-its-share-gets-it-by-using-it", test_shares_return);
     g_test_add_func("/arbiter/max-caps-resident-plus-pool", test_max);

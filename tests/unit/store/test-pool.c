@@ -275,6 +275,28 @@ static void test_recompresses_cold_pages_only(void)
     rig_verify_empties(rig);
 }
 
+static void test_recompresses_early_for_a_while(void)
+{
+    g_autoptr(Rig) rig = rig_new_started();
+
+    rig_fill(rig, FRAMES(0, 500), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 3);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 0);
+    store_hurry_recompression(rig->store);
+    rig_settle(rig, 0);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 500);
+
+    rig_fill(rig, FRAMES(500, 100), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 3);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 600);
+
+    rig_settle(rig, 120);
+    rig_fill(rig, FRAMES(600, 100), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 3);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 600);
+    rig_verify(rig);
+}
+
 static void test_old_pages_stay_old(void)
 {
     g_autoptr(Rig) rig = rig_new_started();
@@ -386,6 +408,7 @@ int main(int argc, char **argv)
         {"stores-equal-pages-once", test_stores_equal_pages_once},
         {"equal-checksums-are-not-equal-pages", test_equal_checksums_are_not_equal_pages},
         {"recompresses-cold-pages-only", test_recompresses_cold_pages_only},
+        {"recompresses-early-for-a-while-when-hurried", test_recompresses_early_for_a_while},
         {"old-pages-stay-old", test_old_pages_stay_old},
         {"damaged-page-is-refused", test_damaged_page_is_refused},
         {"full-tmpfs-gives-an-error", test_full_tmpfs_gives_an_error},
