@@ -131,7 +131,7 @@ Tracker *sim_vm_track(SimVm *vm, VmClass class, const TrackerOptions *options, G
     static const SamplerOps ops = {"simulated", sim_read, sim_arm, sim_cpu_ns, sim_sampler_free};
     SimSampler *sampler = g_new(SimSampler, 1);
 
-    *sampler = (SimSampler){{&ops, touch_cost_ns(vm, options)}, vm};
+    *sampler = (SimSampler){{&ops, touch_cost_ns(vm, options), .stalls = false}, vm};
     return tracker_new_with_sampler(&vm->engine, &sampler->sampler, class, options, error);
 }
 

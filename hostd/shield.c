@@ -4,12 +4,15 @@
 #include <fcntl.h>
 #include <glib.h>
 #include <link.h>
+#include <malloc.h>
 #include <stdbool.h>
 #include <string.h>
 #include <sys/mman.h>
 #include <sys/resource.h>
 
 #include "util/fd.h"
+
+#define OWN_MAPPING_BYTES (128 * 1024)
 
 /* Brings in the code that serves faults. libvirt's many libraries can wait for their first use. */
 static int load_fault_path(struct dl_phdr_info *object, G_GNUC_UNUSED size_t size,
@@ -59,6 +62,8 @@ void shield_process(void)
         files.rlim_cur = files.rlim_max;
         setrlimit(RLIMIT_NOFILE, &files);
     }
+    /* Left to adapt, malloc() keeps megabytes that are free in each thread's heap, all locked. */
+    mallopt(M_MMAP_THRESHOLD, OWN_MAPPING_BYTES);
     lock_in_ram();
     hide_from_oom_killer();
 }

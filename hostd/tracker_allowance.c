@@ -8,6 +8,8 @@
 /* An allowance saves up for this long, so no 10 s ever see twice its rate. */
 #define SAVINGS_NS       (8 * NS_PER_SECOND)
 #define CPU_BUDGET_BYTES (16 * GIB)
+/* A loop that nearly fits has taken ten sampling faults for each page moved, and half its speed. */
+#define FAULTS_PER_SWAP_IN 2
 
 /* Returns what it had no room for. */
 static double earn(Allowance *allowance, double rate, uint64_t elapsed_ns)
@@ -51,6 +53,18 @@ static double earn_cpu(Tracker *tracker, double budget, uint64_t ram_bytes, uint
     return rate;
 }
 
+/* A BE guest pays more than an LC guest only while it has swap-ins that samples may spare it. */
+static double guest_rate(const Tracker *tracker, double swap_in_bytes_per_second)
+{
+    const TrackerOptions *options = &tracker->options;
+    double faults = FAULTS_PER_SWAP_IN * swap_in_bytes_per_second / (double)frame_size_bytes();
+    double worth = faults * (double)options->refault_cost_ns / (double)NS_PER_SECOND;
+
+    if (tracker->class == VM_CLASS_LC)
+        return options->lc_slowdown;
+    return MIN(MAX(worth, options->lc_slowdown), options->be_slowdown);
+}
+
 double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const EngineStats *stats)
 {
     const TrackerOptions *options = &tracker->options;
@@ -58,6 +72,7 @@ double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const Engi
 
     pthread_mutex_lock(&tracker->census_lock);
     bool lacks_cold = demand == DEMAND_SHORT && tracker->counts.cold == 0;
+    double swap_in_rate = tracker->rates.swap_in_rate;
     pthread_mutex_unlock(&tracker->census_lock);
     if (atomic_exchange(&tracker->reached_warm, false) || lacks_cold)
         tracker->urgent_until_ns = now_ns + options->policy.period_ns;
@@ -65,8 +80,7 @@ double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const Engi
     double budget = MAX(options->cpu_budget,
                         now_ns < tracker->urgent_until_ns ? options->urgent_cpu_budget : 0);
     double rate = earn_cpu(tracker, budget, stats->ram_bytes, elapsed_ns);
-    earn(&tracker->guest,
-         tracker->class == VM_CLASS_LC ? options->lc_slowdown : options->be_slowdown, elapsed_ns);
+    earn(&tracker->guest, guest_rate(tracker, swap_in_rate), elapsed_ns);
     if (!tracker->started)
         tracker->started_ns = now_ns;
     tracker->started = true;

@@ -76,6 +76,8 @@ struct Tracker {
     uint64_t started_ns;
     uint64_t stepped_ns;
     uint64_t urgent_until_ns;
+    uint64_t burst_ns; /* what the arming since the last pause may cost the guest */
+    uint64_t paused_until_ns;
     EngineStats swept_stats; /* as the last sweep began */
 
     /* Held for a few instructions only. Taken after lock. */

@@ -4,6 +4,9 @@
  * When the daemon's CPU runs out, the sweep pauses. When the guest's runs out, reading goes on and
  * only arming waits. Arming is charged up front, as if every frame would be touched, and what was
  * not touched by the next sample is refunded: the guest never pays more than was allowed.
+ *
+ * Hot frames are touched as soon as they are armed, so what a round costs the guest comes as one
+ * stall. For an LC guest it is cut into bursts, with pauses between them.
  */
 #include <errno.h>
 #include <string.h>
@@ -16,6 +19,10 @@
 #define RETRY_NS        (5 * NS_PER_MS)
 #define TRACE_POLL_NS   (5 * NS_PER_MS)
 
+/* A burst ends once it may cost the guest this much. The pause lets a server catch up. */
+#define BURST_NS (NS_PER_MS / 5)
+#define PAUSE_NS (8 * NS_PER_MS)
+
 G_STATIC_ASSERT(WINDOW_FRAMES == REGION_FRAMES);
 
 typedef struct {
@@ -23,6 +30,8 @@ typedef struct {
     bool traced;
     SampleWindow windows[SAMPLER_MAX_WINDOWS];
     RegionUpdate updates[SAMPLER_MAX_WINDOWS];
+    RegionBits granted[SAMPLER_MAX_WINDOWS];
+    uint64_t stall_ns; /* if the guest touches all that is granted */
 } Batch;
 
 static RegionBits bits_of(const uint64_t *words)
@@ -84,15 +93,14 @@ static bool should_sample(Tracker *tracker, RegionIndex index)
     return false;
 }
 
-static void gather(Tracker *tracker, Batch *batch, bool scanning)
+/* Adds windows until the batch has so many. */
+static void gather(Tracker *tracker, Batch *batch, size_t count, bool scanning)
 {
     LOCK_SCOPE(&tracker->lock);
     Sweep *sweep = &tracker->sweep;
 
-    batch->count = 0;
     batch->traced = tracker->trace != NULL;
-    for (unsigned seen = 0;
-         seen < BATCH_REGIONS && sweep->left > 0 && batch->count < SAMPLER_MAX_WINDOWS; seen++) {
+    for (unsigned seen = 0; seen < BATCH_REGIONS && sweep->left > 0 && batch->count < count; seen++) {
         RegionIndex index = sweep->next;
         RegionUpdate *update = &batch->updates[batch->count];
         SampleWindow *window = &batch->windows[batch->count];
@@ -128,11 +136,12 @@ static bool pay_for_arming(Tracker *tracker, RegionIndex index, unsigned touched
 }
 
 /* Hands the samples to the policy, and fills in each window what to arm and what to spare. */
-static void judge(Tracker *tracker, Batch *batch, RegionBits *granted)
+static void judge(Tracker *tracker, Batch *batch, size_t first)
 {
     LOCK_SCOPE(&tracker->lock);
+    RegionBits *granted = batch->granted;
 
-    for (size_t i = 0; i < batch->count; i++) {
+    for (size_t i = first; i < batch->count; i++) {
         SampleWindow *window = &batch->windows[i];
         RegionIndex index = window_region(window);
         RegionBits touched = bits_of(window->touched);
@@ -148,6 +157,8 @@ static void judge(Tracker *tracker, Batch *batch, RegionBits *granted)
         if (!tracker->sampler || !pay_for_arming(tracker, index, region_bits_count(&touched),
                                                  region_bits_count(&granted[i])))
             granted[i] = (RegionBits){0};
+        else
+            batch->stall_ns += region_bits_count(&granted[i]) * tracker->sampler->touch_cost_ns;
         policy_armed_frames(tracker->policy, index, &armed);
         for (unsigned w = 0; w < REGION_WORDS; w++) {
             window->arm[w] = granted[i].words[w];
@@ -171,16 +182,42 @@ static bool succeeded(Tracker *tracker, int status)
     return status == 0;
 }
 
-/* Returns false if the VM did not answer. */
-static bool sample(Tracker *tracker, Batch *batch)
+static bool is_paced(const Tracker *tracker)
+{
+    return tracker->class == VM_CLASS_LC && tracker->sampler && tracker->sampler->stalls &&
+           !tracker->sweep.traced;
+}
+
+/* Fills the batch with judged windows. Returns false if the VM did not answer. */
+static bool read_batch(Tracker *tracker, Batch *batch, bool scanning)
 {
     Sampler *sampler = tracker->sampler;
-    RegionBits granted[SAMPLER_MAX_WINDOWS];
+    size_t step = is_paced(tracker) ? 1 : SAMPLER_MAX_WINDOWS;
+    size_t first;
 
-    if (sampler && !succeeded(tracker, sampler->ops->read(sampler, batch->windows, batch->count)))
-        return false;
-    judge(tracker, batch, granted);
-    if (!sampler)
+    batch->count = 0;
+    batch->stall_ns = 0;
+    do {
+        first = batch->count;
+        gather(tracker, batch, first + step, scanning);
+        if (sampler && batch->count > first &&
+            !succeeded(tracker,
+                       sampler->ops->read(sampler, &batch->windows[first], batch->count - first))) {
+            batch->count = first;
+            return false;
+        }
+        judge(tracker, batch, first);
+    } while (batch->count == first + step && batch->count < SAMPLER_MAX_WINDOWS &&
+             batch->stall_ns < BURST_NS);
+    return true;
+}
+
+/* Returns false if the VM did not answer. */
+static bool arm_batch(Tracker *tracker, const Batch *batch)
+{
+    Sampler *sampler = tracker->sampler;
+
+    if (!sampler || batch->count == 0)
         return true;
     if (!succeeded(tracker, sampler->ops->arm(sampler, batch->windows, batch->count))) {
         for (size_t i = 0; i < batch->count; i++) {
@@ -192,7 +229,8 @@ static bool sample(Tracker *tracker, Batch *batch)
 
     LOCK_SCOPE(&tracker->lock);
     for (size_t i = 0; i < batch->count; i++)
-        policy_confirm_armed(tracker->policy, window_region(&batch->windows[i]), &granted[i]);
+        policy_confirm_armed(tracker->policy, window_region(&batch->windows[i]),
+                             &batch->granted[i]);
     return true;
 }
 
@@ -238,7 +276,7 @@ static uint64_t cpu_clock_ns(const Tracker *tracker)
 }
 
 /* Returns false if the VM did not answer. */
-static bool sweep_slice(Tracker *tracker, bool scanning)
+static bool sweep_slice(Tracker *tracker, uint64_t now_ns, bool scanning)
 {
     uint64_t start_ns = cpu_clock_ns(tracker);
     uint64_t spent_ns = 0;
@@ -246,11 +284,17 @@ static bool sweep_slice(Tracker *tracker, bool scanning)
     bool answered = true;
     Batch batch;
 
-    while (tracker->sweep.left > 0 && spent_ns < SLICE_NS && answered) {
+    while (tracker->sweep.left > 0 && spent_ns < SLICE_NS && answered &&
+           now_ns >= tracker->paused_until_ns) {
         Sweep before = tracker->sweep;
 
-        gather(tracker, &batch, scanning);
-        answered = batch.count == 0 || sample(tracker, &batch);
+        answered = read_batch(tracker, &batch, scanning);
+        answered &= arm_batch(tracker, &batch);
+        tracker->burst_ns += is_paced(tracker) ? batch.stall_ns : 0;
+        if (tracker->burst_ns >= BURST_NS) {
+            tracker->burst_ns = 0;
+            tracker->paused_until_ns = now_ns + spent_ns + PAUSE_NS;
+        }
         /* Frames left unarmed would show in the trace's next pass as touched again. */
         if (!answered && before.traced)
             tracker->sweep = before;
@@ -324,13 +368,13 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
     begin_sweep_if_due(tracker, number, demand, &stats);
     bool answered = true;
     if (sweep->left > 0 && (sweep->traced || tracker->cpu.balance_ns > 0))
-        answered = sweep_slice(tracker, stats.scanning);
+        answered = sweep_slice(tracker, now_ns, stats.scanning);
 
     uint64_t longest_ns = finish_traced_sweep(tracker) ? TRACE_POLL_NS : LONGEST_WAIT_NS;
     uint64_t wait_ns = longest_ns;
     if (sweep->left > 0 &&
         (sweep->traced || tracker->cpu.balance_ns > 0 || tracker->fund->spare_ns > 0))
-        wait_ns = answered ? 0 : RETRY_NS;
+        wait_ns = answered ? MAX(tracker->paused_until_ns, now_ns) - now_ns : RETRY_NS;
     else if (sweep->left > 0)
         wait_ns = (uint64_t)(((double)SLICE_NS - tracker->cpu.balance_ns) / cpu_rate);
     else if (sweep->sampling || stats.scanning)

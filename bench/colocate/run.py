@@ -67,7 +67,9 @@ def run_server(options: argparse.Namespace, server: str, cpus: Cpus, report: Rep
             print(f"loading {server} and the batch job", file=sys.stderr)
             pairs[shared] = Pair(harness, libvirtd, server, values, cpus, shared, options.shrink)
             pairs[shared].load_and_save()
-        guest_bytes, qemu_bytes = footprint(pairs[False])
+        guest_bytes, qemu_bytes = footprint(pairs[False], schedule.requests(
+            schedule.MIXES["A"], pairs[False].keys, value_count, options.rate, 3 * options.rate,
+            seed=0))
         report.details["accelerator"] = "kvm" if libvirtd.kvm else "tcg"
 
         for mix, overcommit in itertools.product(options.mix, options.overcommit):

@@ -2,7 +2,6 @@
 """One run of one set-up: restore the guests, let it settle, then measure."""
 
 import contextlib
-import os
 import statistics
 import time
 from dataclasses import dataclass
@@ -30,6 +29,7 @@ class Load:
 
 @dataclass(frozen=True)
 class Result:
+    # In ascending order.
     latencies_ms: list[float]
     be_medges_per_s: float
     # Pages a second, read-ahead and prefetch included.
@@ -42,7 +42,7 @@ class Result:
     lc_disk_share: float
 
     def percentile(self, share: float) -> float:
-        return sorted(self.latencies_ms)[int(share * (len(self.latencies_ms) - 1))]
+        return self.latencies_ms[int(share * (len(self.latencies_ms) - 1))]
 
 
 @contextlib.contextmanager
@@ -63,18 +63,18 @@ def restore(harness: Harness, domain: Domain, cgroup: MemoryCgroup) -> None:
         domain.restore()
     harness.on_close(domain.destroy)
     domain.wait_ready()
-    # What the restore has cached is charged to the guest, and only a cgroup limit would reclaim it.
-    with (domain.directory / "saved").open("rb") as saved:
-        os.fdatasync(saved)
-        os.posix_fadvise(saved.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+    # The saved state and the boot files are charged to the guest if they were not cached before.
+    cgroup.drop_file_cache()
 
 
-def footprint(pair: Pair) -> tuple[int, int]:
-    """The guest RAM that is not zeros, and what the two QEMUs take besides guest RAM."""
+def footprint(pair: Pair, requests: bytes) -> tuple[int, int]:
+    """The guest RAM that is not zeros, and what the two QEMUs take besides, under load."""
     with Harness() as harness:
         setup = Free(harness, pair, 0)
         restore(harness, pair.lc, setup.lc)
         restore(harness, pair.be, setup.be)
+        pair.open_port()
+        pair.finish(pair.drive(requests))
         guests = [HostMemory(domain) for domain in (pair.lc, pair.be)]
         qemu_bytes = setup.used_bytes() - sum(guest.guest_bytes() for guest in guests)
         return sum(guest.data_bytes(GUEST_MIB * MIB) for guest in guests), qemu_bytes
@@ -96,6 +96,14 @@ def lc_disk_share(setup: Free) -> float:
     return float(pages["lc"] / max(sum(pages.values()), 1))
 
 
+def tend(setup: Free) -> None:
+    for cgroup in setup.lc, setup.be:
+        if not (cgroup.path / "cgroup.procs").read_text():
+            raise RuntimeError(f"the guest in {cgroup.path} has ended; see dmesg for an OOM kill")
+    setup.tend()
+    time.sleep(TEND_SECONDS)
+
+
 def run_trial(kind: type[Free], pair: Pair, ram_bytes: int, load: Load) -> Result:
     with Harness() as harness:
         setup = kind(harness, pair, ram_bytes)
@@ -108,19 +116,17 @@ def run_trial(kind: type[Free], pair: Pair, ram_bytes: int, load: Load) -> Resul
 
         settled = time.monotonic() + load.settle_seconds
         while time.monotonic() < settled:
-            setup.tend()
-            time.sleep(TEND_SECONDS)
+            tend(setup)
 
         first_edges, first_time = pair.batch_progress()
         before = counters(setup)
         sizes = [setup.used_bytes() / MIB]
         while driver.poll() is None:
-            setup.tend()
-            time.sleep(TEND_SECONDS)
+            tend(setup)
             sizes.append(setup.used_bytes() / MIB)
         reads, writes, cpu, seconds = (now - then for now, then in zip(counters(setup), before))
         edges, last_time = pair.batch_progress()
-        return Result(pair.finish(driver)[load.settle_count:],
+        return Result(sorted(pair.finish(driver)[load.settle_count:]),
                       (edges - first_edges) / 1e6 / (last_time - first_time), reads / seconds,
                       writes / seconds, 100 * cpu / seconds, statistics.mean(sizes), max(sizes),
                       lc_disk_share(setup))

@@ -245,7 +245,7 @@ Sampler *ept_sampler_new(pid_t pid, GError **error)
     static const SamplerOps ops = {"ept", ept_read, ept_arm, sampler_thread_cpu_ns, ept_free};
     Ept *ept = g_new(Ept, 1);
 
-    *ept = (Ept){{&ops, EPT_TOUCH_COST_NS}, -1, -1, -1};
+    *ept = (Ept){{&ops, EPT_TOUCH_COST_NS, .stalls = false}, -1, -1, -1};
     if (open_files(ept, pid, error))
         return &ept->sampler;
     ept_free(&ept->sampler);

@@ -99,6 +99,6 @@ Sampler *refault_sampler_new(pid_t pid, DropMappings drop, void *data, uint64_t 
         return NULL;
 
     Refault *refault = g_new(Refault, 1);
-    *refault = (Refault){{&ops, touch_cost_ns}, fd, drop, data};
+    *refault = (Refault){{&ops, touch_cost_ns, .stalls = true}, fd, drop, data};
     return &refault->sampler;
 }

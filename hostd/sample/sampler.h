@@ -41,6 +41,7 @@ typedef struct {
 struct Sampler {
     const SamplerOps *ops;
     uint64_t touch_cost_ns; /* what the guest loses when it touches an armed frame */
+    bool stalls;            /* that is enough for a round's arming to show in its latency */
 };
 
 /* Setting an accessed bit takes one locked write in a page walk; this is an allowance. */

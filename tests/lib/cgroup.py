@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Cgroups of a test's own, on cgroup v1 or v2."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Optional
@@ -72,6 +73,17 @@ class MemoryCgroup(Cgroup):
         """With its children. v1 leaves zswap's pool out."""
         name = "memory.usage_in_bytes" if self.is_v1 else "memory.current"
         return int((self.path / name).read_text())
+
+    def drop_file_cache(self) -> None:
+        """Swaps nothing."""
+        no_swap = self.path / ("memory.swappiness" if self.is_v1 else "memory.swap.max")
+        before = no_swap.read_text()
+        no_swap.write_text("0")
+        # v2 reports that it has found less than was asked for.
+        with contextlib.suppress(BlockingIOError):
+            name = "memory.force_empty" if self.is_v1 else "memory.reclaim"
+            (self.path / name).write_text(str(self.used_bytes()))
+        no_swap.write_text(before)
 
     def spare_from_oom_killer(self, pid: int) -> None:
         """At the limit, allocations for the process then fail or wait."""

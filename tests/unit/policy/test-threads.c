@@ -110,7 +110,7 @@ static void test_all_at_once(void)
     static const SamplerOps sampler_ops = {"busy", touch_all, arm_or_time_out, no_cpu,
                                            keep_sampler};
     Busy busy = {.engine.ops = &ops, .frame_count = FRAME_ALIGNMENT};
-    Sampler sampler = {&sampler_ops, 100};
+    Sampler sampler = {&sampler_ops, 100, .stalls = false};
     TrackerOptions options;
     TrackerCensus census;
     TrackerFrame frames[600];
