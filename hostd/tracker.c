@@ -15,6 +15,8 @@
 #define GROWTH_SECONDS       0.5
 #define SWAP_IN_SECONDS      2.0
 #define SLOW_SWAP_IN_SECONDS 60.0
+/* About what a swap-in from the pool costs the guest, against one from a fast disk. */
+#define POOL_SWAP_IN_WEIGHT 0.25
 
 G_STATIC_ASSERT(TRACKER_HEAT_UNKNOWN == POLICY_HEAT_UNKNOWN && TRACKER_HEAT_MAX == POLICY_HEAT_MAX);
 
@@ -147,9 +149,13 @@ static void smooth(double *rate, double amount, double seconds, double memory_se
     *rate += (amount / seconds - *rate) * -expm1(-seconds / memory_seconds);
 }
 
+static double bytes_since(uint64_t frames_then, uint64_t frames_now)
+{
+    return (double)frames_to_bytes(MAX(frames_now, frames_then) - frames_then);
+}
+
 static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns)
 {
-    uint64_t swap_ins = stats->swap_ins_pool + stats->swap_ins_disk;
     uint64_t arrived_bytes =
         stats->resident_bytes + frames_to_bytes(stats->evictions_pool + stats->evictions_disk);
 
@@ -158,15 +164,17 @@ static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns
             return;
 
         double seconds = (double)(now_ns - rates->time_ns) / (double)NS_PER_SECOND;
-        double swapped = (double)frames_to_bytes(MAX(swap_ins, rates->swap_ins) - rates->swap_ins);
-        smooth(&rates->swap_in_rate, swapped, seconds, SWAP_IN_SECONDS);
-        smooth(&rates->slow_swap_in_rate, swapped, seconds, SLOW_SWAP_IN_SECONDS);
+        double pool = bytes_since(rates->swap_ins_pool, stats->swap_ins_pool);
+        double disk = bytes_since(rates->swap_ins_disk, stats->swap_ins_disk);
+        smooth(&rates->swap_in_rate, pool * POOL_SWAP_IN_WEIGHT + disk, seconds, SWAP_IN_SECONDS);
+        smooth(&rates->slow_swap_in_rate, pool + disk, seconds, SLOW_SWAP_IN_SECONDS);
         smooth(&rates->growth_rate, (double)arrived_bytes - (double)rates->arrived_bytes, seconds,
                GROWTH_SECONDS);
         rates->growth_rate = MAX(rates->growth_rate, 0);
     }
     rates->time_ns = MAX(now_ns, 1);
-    rates->swap_ins = swap_ins;
+    rates->swap_ins_pool = stats->swap_ins_pool;
+    rates->swap_ins_disk = stats->swap_ins_disk;
     rates->arrived_bytes = arrived_bytes;
 }
 

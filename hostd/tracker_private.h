@@ -40,7 +40,7 @@ typedef struct {
 /* The engine's counters, as of the last census, and the rates that follow from them. */
 typedef struct {
     uint64_t time_ns;
-    uint64_t swap_ins;
+    uint64_t swap_ins_pool, swap_ins_disk;
     uint64_t arrived_bytes;
     double swap_in_rate;
     double slow_swap_in_rate;

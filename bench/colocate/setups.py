@@ -46,7 +46,10 @@ class Free:
         """Before the guests start."""
         self.harness = harness
         self.pair = pair
-        self.ram_bytes = ram_bytes
+        self.final_bytes = ram_bytes
+        self.pool_bytes = int(POOL_SHARE * ram_bytes)
+        # The limit now, which comes down to the final one.
+        self.ram_bytes = NO_LIMIT
         self.daemon: Optional[Daemon] = None
         self.prepare()
         self.all = MemoryCgroup(harness, "all")
@@ -89,7 +92,7 @@ class Zswap(Swap):
 
     def tend(self) -> None:
         # Its own limit is in whole percent of the machine's RAM, which is too coarse.
-        has_room = zswap_bytes() < POOL_SHARE * self.ram_bytes
+        has_room = zswap_bytes() < self.pool_bytes
         (ZSWAP / "enabled").write_text("Y" if has_room else "N")
         super().tend()
 
@@ -121,7 +124,7 @@ class Tuned(Swap):
         pooled = zswap_bytes()
         resident = self.lc.used_bytes() + self.uncharged_bytes() - pooled
         # No page takes more than its size in the pool.
-        excess = min(resident - self._lc_bytes, int(POOL_SHARE * self.ram_bytes) - pooled)
+        excess = min(resident - self._lc_bytes, self.pool_bytes - pooled)
         if excess < MIB:
             return
         if not self.all.is_v1:
@@ -152,7 +155,7 @@ class Pager(Free):
         own = MemoryCgroup(self.harness, "daemon", self.all)
         self.daemon = self.harness.daemon(
             NO_LIMIT >> 20, libvirtd=self.pair.lc.libvirtd,
-            config=f"[pool]\nlimit = {int(POOL_SHARE * self.ram_bytes)}\n", start=False)
+            config=f"[pool]\nlimit = {self.pool_bytes}\n", start=False)
         self.daemon.launcher = ["sh", "-c", f'echo $$ >{own.path}/cgroup.procs && exec "$@"', "sh"]
         self.daemon.start()
         for vm_class, domain in ("lc", self.pair.lc), ("be", self.pair.be):
@@ -162,7 +165,8 @@ class Pager(Free):
 
     def tend(self) -> None:
         assert self.daemon
-        if time.monotonic() > self._adjusted + self.ADJUST_SECONDS:
+        wait = self.ADJUST_SECONDS if self.ram_bytes == self.final_bytes else self.ADJUST_SECONDS / 4
+        if time.monotonic() > self._adjusted + wait:
             counted = self.daemon.status()["host"]["used_bytes"]
             self.daemon.cli("budget", self.ram_bytes - max(self.used_bytes() - counted, 0))
             self._adjusted = time.monotonic()

@@ -17,6 +17,9 @@ from tests.lib.cgroup import MemoryCgroup
 from tests.lib.host_memory import HostMemory
 
 TEND_SECONDS = 0.1
+# Of the time to settle, in which the RAM comes down. Guests that have just been restored have no
+# history, so all at once it would make every set-up evict blindly.
+SQUEEZE_SHARE = 0.3
 
 
 @dataclass(frozen=True)
@@ -114,8 +117,9 @@ def run_trial(kind: type[Free], pair: Pair, ram_bytes: int, load: Load) -> Resul
         driver = pair.drive(load.requests)
         harness.on_close(driver.kill)
 
-        settled = time.monotonic() + load.settle_seconds
-        while time.monotonic() < settled:
+        start, excess = time.monotonic(), max(setup.used_bytes() - ram_bytes, 0)
+        while (settled := (time.monotonic() - start) / load.settle_seconds) < 1:
+            setup.ram_bytes = ram_bytes + int(excess * max(1 - settled / SQUEEZE_SHARE, 0))
             tend(setup)
 
         first_edges, first_time = pair.batch_progress()

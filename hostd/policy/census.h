@@ -27,7 +27,7 @@ typedef struct {
     uint64_t unjudged_bytes; /* not seen in use, and not yet known to be cold */
     uint64_t warm_bytes;
     uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
-    double swap_in_bytes_per_second; /* over the last few seconds */
+    double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double growth_bytes_per_second;  /* all that became resident, over the last second */
 } Census;

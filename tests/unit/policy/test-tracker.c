@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* What the budget loop relies on, whichever the policy. */
 #include "rig.h"
+#include "tracker_private.h"
 
 #define FRAMES 4096U
 
@@ -95,6 +96,57 @@ static void test_keeps_to_the_guest_budget(const void *settings)
     g_assert_cmpuint(rig->vm->armed_touches * cost_ns, <=,
                      (rig->now_ns + 11 * NS_PER_SECOND) / 100);
     g_assert_cmpuint(rig->vm->armed_touches, >, FRAMES * 4UL);
+}
+
+/* The sampling faults of a BE guest that touches everything, in its second minute. */
+static double be_faults_per_second(unsigned swap_ins_per_round)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES * 8, "replacement=clock cpu-budget=100%");
+    const unsigned minute = 20 * ROUNDS_PER_PERIOD;
+    uint64_t before = 0;
+
+    tracker_set_class(rig->tracker, VM_CLASS_BE);
+    for (unsigned round = 0; round < 2 * minute; round++) {
+        before = round == minute ? rig->vm->armed_touches : before;
+        rig->vm->stats.swap_ins_disk += swap_ins_per_round;
+        rig_census(rig);
+        rig_run(rig, 1, 0, FRAMES * 8, 1);
+        sim_vm_evict(rig->vm, rig->tracker, WARMTH_ANY, 1);
+    }
+    return (double)(rig->vm->armed_touches - before) / 60;
+}
+
+static void test_be_pays_by_its_swap_ins(void)
+{
+    g_assert_cmpfloat_with_epsilon(be_faults_per_second(0), 1250, 250);
+    g_assert_cmpfloat_with_epsilon(be_faults_per_second(300), 3200, 500);
+    g_assert_cmpfloat_with_epsilon(be_faults_per_second(3000), 6250, 1000);
+}
+
+/* The most frames that the first round arms without a pause. */
+static uint64_t longest_burst(VmClass class)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+    uint64_t armed = 0, longest = 0;
+
+    tracker_set_class(rig->tracker, class);
+    rig->tracker->sampler->stalls = true;
+    rig_touch(rig, 0, FRAMES, 1);
+    for (unsigned step = 0; armed < FRAMES; step++) {
+        uint64_t before = armed;
+
+        g_assert_cmpuint(step, <, 1000);
+        sim_settle(rig->tracker, rig->now_ns += NS_PER_MS, DEMAND_NEAR);
+        armed = bitmap_count(rig->vm->armed, bitmap_words(FRAMES));
+        longest = MAX(longest, armed - before);
+    }
+    return longest;
+}
+
+static void test_lc_is_armed_in_bursts(void)
+{
+    g_assert_cmpuint(longest_burst(VM_CLASS_LC), ==, REGION_FRAMES);
+    g_assert_cmpuint(longest_burst(VM_CLASS_BE), ==, FRAMES);
 }
 
 static void test_random_use(const void *settings)
@@ -262,14 +314,15 @@ static void test_rates(void)
 
     for (unsigned second = 0; second < 300; second++) {
         rig->vm->stats.swap_ins_disk += 100;
+        rig->vm->stats.swap_ins_pool += 200;
         rig->vm->stats.evictions_disk += 100;
         rig->now_ns += NS_PER_SECOND;
         census = rig_census(rig);
     }
 
     double bytes = (double)frames_to_bytes(100);
-    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_second / bytes, 1, 0.01);
-    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_minute / bytes, 60, 1);
+    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_second / bytes, 1.5, 0.01);
+    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_minute / bytes, 180, 3);
     g_assert_cmpfloat_with_epsilon(census.growth_bytes_per_second / bytes, 1, 0.01);
 }
 
@@ -300,6 +353,8 @@ int main(int argc, char **argv)
                          test_random_use);
     g_test_add_func("/tracker/rests-when-plentiful-or-scanned", test_rests);
     g_test_add_func("/tracker/samples-for-a-while-when-asked", test_prepares);
+    g_test_add_func("/tracker/a-be-guest-pays-by-its-swap-ins", test_be_pays_by_its_swap_ins);
+    g_test_add_func("/tracker/an-lc-guest-is-armed-in-bursts", test_lc_is_armed_in_bursts);
     g_test_add_func("/tracker/keeps-to-the-cpu-budget", test_keeps_to_the_cpu_budget);
     g_test_add_func("/tracker/vms-share-the-cpu-budget", test_shares_the_cpu_budget);
     g_test_add_func("/tracker/a-quiet-vm-is-rarely-woken", test_quiet_vm_is_rarely_woken);
