@@ -182,9 +182,8 @@ static bool hand_out(const Host *host, const Look *look, const GrantHost *room)
         if (!engine)
             continue;
         mover_order(look->vms[i]->mover, &look->orders[i], vm_bounds(look->vms[i]).min_bytes);
-        engine->ops->grant(engine,
-                           &(EngineGrant){figures->class, frames, grant.binding, pool_fill,
-                                          look->orders[i].tighten});
+        engine->ops->grant(engine, &(EngineGrant){figures->class, frames, grant.binding, pool_fill,
+                                                  look->orders[i].tighten});
         tight |= frames <= 1;
     }
     return tight;

@@ -100,7 +100,8 @@ static void gather(Tracker *tracker, Batch *batch, size_t count, bool scanning)
     Sweep *sweep = &tracker->sweep;
 
     batch->traced = tracker->trace != NULL;
-    for (unsigned seen = 0; seen < BATCH_REGIONS && sweep->left > 0 && batch->count < count; seen++) {
+    for (unsigned seen = 0; seen < BATCH_REGIONS && sweep->left > 0 && batch->count < count;
+         seen++) {
         RegionIndex index = sweep->next;
         RegionUpdate *update = &batch->updates[batch->count];
         SampleWindow *window = &batch->windows[batch->count];

@@ -215,7 +215,8 @@ static void start_release(Vm *vm)
     vm->releasing = true;
     /* The budget no longer covers it, so its last order and grant must not stand. */
     mover_order(vm->mover, &(ArbiterOrder){0}, 0);
-    vm->engine->ops->grant(vm->engine, &(EngineGrant){.vm_class = vm->tag.vm_class, .frames = INT64_MAX});
+    vm->engine->ops->grant(vm->engine,
+                           &(EngineGrant){.vm_class = vm->tag.vm_class, .frames = INT64_MAX});
     mover_release(vm->mover);
 }
 

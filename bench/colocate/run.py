@@ -29,8 +29,8 @@ def parse_options() -> argparse.Namespace:
     add("--setup", nargs="+", choices=SETUPS, default=[*SETUPS])
     add("--runs", type=int, default=5, help="of each set-up (default: 5)")
     add("--rate", type=int, default=600, help="requests a second (default: 600)")
-    add("--settle", type=int, default=20, help="seconds before measuring (default: 20)")
-    add("--seconds", type=int, default=20, help="to measure for (default: 20)")
+    add("--settle", type=int, default=30, help="seconds before measuring (default: 30)")
+    add("--seconds", type=int, default=17, help="to measure for (default: 17)")
     add("--shrink", type=int, choices=range(4), default=0, help="halve the data this many times")
     options = parser.parse_args()
     if min(options.runs, options.rate, options.settle, options.seconds) < 1:

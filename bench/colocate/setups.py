@@ -165,7 +165,7 @@ class Pager(Free):
 
     def tend(self) -> None:
         assert self.daemon
-        wait = self.ADJUST_SECONDS if self.ram_bytes == self.final_bytes else self.ADJUST_SECONDS / 4
+        wait = self.ADJUST_SECONDS / (1 if self.ram_bytes == self.final_bytes else 4)
         if time.monotonic() > self._adjusted + wait:
             counted = self.daemon.status()["host"]["used_bytes"]
             self.daemon.cli("budget", self.ram_bytes - max(self.used_bytes() - counted, 0))

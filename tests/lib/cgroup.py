@@ -59,7 +59,8 @@ class DiskCgroup(Cgroup):
             (self.path / "io.max").write_text(f"{number.strip()} riops={iops} wiops={iops}")
             return
         for kind in "read", "write":
-            (self.path / f"blkio.throttle.{kind}_iops_device").write_text(f"{number.strip()} {iops}")
+            throttle = self.path / f"blkio.throttle.{kind}_iops_device"
+            throttle.write_text(f"{number.strip()} {iops}")
 
 
 class MemoryCgroup(Cgroup):

@@ -21,7 +21,7 @@ struct PagerShared {
     GPtrArray *spare_scratch;
 };
 
-/* What one batch of a thread that may block needs. There are as many as were lately used at once. */
+/* What one batch of a thread that may block needs. Spares are freed after some seconds. */
 typedef struct {
     PagerShared *shared;
     StoreContext *context;

@@ -99,8 +99,9 @@ static void evict_all(Engine *engine, unsigned round)
 {
     FrameIndex frames[ENGINE_BATCH_FRAMES];
 
-    engine->ops->grant(engine,
-                       &(EngineGrant){.vm_class = round % 8 < 4 ? VM_CLASS_LC : VM_CLASS_BE, .frames = 64, .tighten = true});
+    engine->ops->grant(engine, &(EngineGrant){.vm_class = round % 8 < 4 ? VM_CLASS_LC : VM_CLASS_BE,
+                                              .frames = 64,
+                                              .tighten = true});
     for (FrameIndex first = 0; first < FRAMES; first += ENGINE_BATCH_FRAMES) {
         for (unsigned i = 0; i < ENGINE_BATCH_FRAMES; i++)
             frames[i] = first + i;
