@@ -12,11 +12,11 @@
 #define FAULTS_PER_SWAP_IN 2
 
 /* Returns what it had no room for. */
-static double earn(Allowance *allowance, double rate, uint64_t elapsed_ns)
+static double earn(Allowance *allowance, double rate, double top_rate, uint64_t elapsed_ns)
 {
     double earned_ns = allowance->balance_ns + rate * (double)elapsed_ns;
 
-    allowance->balance_ns = MIN(earned_ns, rate * (double)SAVINGS_NS);
+    allowance->balance_ns = MIN(earned_ns, top_rate * (double)SAVINGS_NS);
     return earned_ns - allowance->balance_ns;
 }
 
@@ -44,7 +44,7 @@ static double earn_cpu(Tracker *tracker, double budget, uint64_t ram_bytes, uint
     double own_part = (double)ram_bytes / host_bytes;
     double rate = budget * host_scale * own_part;
     double most_ns = own_part < 1 ? tracker->options.cpu_budget * host_scale * SAVINGS_NS : 0;
-    double surplus_ns = earn(&tracker->cpu, rate, elapsed_ns);
+    double surplus_ns = earn(&tracker->cpu, rate, rate, elapsed_ns);
     double wanted_ns = tracker->cpu.balance_ns > 0 ? 0 : SLICE_NS - tracker->cpu.balance_ns;
 
     tracker->funded_bytes = ram_bytes;
@@ -53,16 +53,19 @@ static double earn_cpu(Tracker *tracker, double budget, uint64_t ram_bytes, uint
     return rate;
 }
 
-/* A BE guest pays more than an LC guest only while it has swap-ins that samples may spare it. */
-static double guest_rate(const Tracker *tracker, double swap_in_bytes_per_second)
+/*
+ * A BE guest pays more than an LC guest only while it has swap-ins that samples may spare it. It
+ * can save up for its top rate all the same: the first victims are chosen before any swap-in.
+ */
+static void earn_guest(Tracker *tracker, double swap_in_bytes_per_second, uint64_t elapsed_ns)
 {
     const TrackerOptions *options = &tracker->options;
     double faults = FAULTS_PER_SWAP_IN * swap_in_bytes_per_second / (double)frame_size_bytes();
     double worth = faults * (double)options->refault_cost_ns / (double)NS_PER_SECOND;
+    double top_rate = tracker->class == VM_CLASS_LC ? options->lc_slowdown : options->be_slowdown;
+    double rate = tracker->started ? MIN(MAX(worth, options->lc_slowdown), top_rate) : top_rate;
 
-    if (tracker->class == VM_CLASS_LC)
-        return options->lc_slowdown;
-    return MIN(MAX(worth, options->lc_slowdown), options->be_slowdown);
+    earn(&tracker->guest, rate, top_rate, elapsed_ns);
 }
 
 double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const EngineStats *stats)
@@ -80,7 +83,7 @@ double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const Engi
     double budget = MAX(options->cpu_budget,
                         now_ns < tracker->urgent_until_ns ? options->urgent_cpu_budget : 0);
     double rate = earn_cpu(tracker, budget, stats->ram_bytes, elapsed_ns);
-    earn(&tracker->guest, guest_rate(tracker, swap_in_rate), elapsed_ns);
+    earn_guest(tracker, swap_in_rate, elapsed_ns);
     if (!tracker->started)
         tracker->started_ns = now_ns;
     tracker->started = true;

@@ -50,10 +50,14 @@ def test_refault_finds_an_interleaved_hot_set(start, tmp_path, write):
     assert recall >= 0.99 and precision >= 0.95
 
 
-@pytest.mark.parametrize("policy", ["reuse", "clock", "mglru"])
-def test_the_hot_set_stays_under_pressure(start, policy):
-    daemon, guest = start(f"[policy]\nreplacement = {policy}\n")
+# With its prefetched neighbours the hot set is a loop that does not fit, which LRU never escapes.
+@pytest.mark.parametrize("policy, prefetch", [("reuse", True), ("clock", False), ("mglru", False)])
+@pytest.mark.parametrize("evicted", [False, True], ids=["resident", "evicted"])
+def test_the_hot_set_stays_under_pressure(start, policy, prefetch, evicted):
+    daemon, guest = start(f"[policy]\nreplacement = {policy}\n[prefetch]\nenabled = {prefetch}\n")
     hot, cold = guest.workload.addresses()
+    if evicted:
+        daemon.cli("reclaim", "vm", "all")
     daemon.cli("budget", "24MiB")
     wait_for(lambda: guest.resident_bytes() <= 24 * MIB and guest.resident_share(hot) >= 0.99,
              "the hot set to be what stays")
