@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* The test reads its own page table. An unmapped page of a memfd looks just like a swapped one. */
 #include <fcntl.h>
+#include <string.h>
 #include <sys/mman.h>
 
 #include "engine/kernel/frames.h"
@@ -46,8 +47,32 @@ static void write_to(char *memory, unsigned frame)
     *(volatile char *)(memory + frames_to_bytes(frame)) = 1;
 }
 
+static size_t resident_pages(void)
+{
+    g_autofree char *text = NULL;
+
+    g_assert_true(g_file_get_contents("/proc/self/statm", &text, NULL, NULL));
+    return g_ascii_strtoull(strchr(text, ' '), NULL, 10);
+}
+
+/* Some paravirtual kernels have no shared page of zeros, and give a read a page of its own. */
+static bool reads_take_ram(void)
+{
+    char *memory = map(MAP_PRIVATE | MAP_ANONYMOUS, -1);
+    size_t before = resident_pages();
+
+    for (unsigned frame = 0; frame < FRAMES; frame++)
+        g_assert_cmpint(*(volatile char *)(memory + frames_to_bytes(frame)), ==, 0);
+
+    bool grew = resident_pages() > before + FRAMES / 2;
+
+    munmap(memory, frames_to_bytes(FRAMES));
+    return grew;
+}
+
 static void test_private(void)
 {
+    unsigned read_frames = reads_take_ram();
     char *memory = map(MAP_PRIVATE | MAP_ANONYMOUS, -1);
     g_autoptr(Frames) frames = watch(memory, FRAMES - 1, NULL);
 
@@ -56,8 +81,8 @@ static void test_private(void)
     write_to(memory, FRAMES - 1);
     g_assert_cmpint(*(volatile char *)memory, ==, 0);
     scan(frames, (ScanMode){0});
-    g_assert_cmphex(first_word(frames, ENGINE_BITS_RESIDENT), ==, 0x2);
-    g_assert_cmpuint(frames_count(frames).resident, ==, 2);
+    g_assert_cmphex(first_word(frames, ENGINE_BITS_RESIDENT), ==, 0x2 | read_frames);
+    g_assert_cmpuint(frames_count(frames).resident, ==, 2 + read_frames);
     g_assert_cmpuint(frames_address(frames, FRAMES - 1), ==, 0);
 
     madvise(memory, frames_to_bytes(FRAMES), MADV_DONTNEED);
