@@ -16,11 +16,14 @@ MEASURES: dict[str, Callable[[Result], float]] = {
     "BE Medges/s": lambda run: run.be_medges_per_s,
     "reads/s": lambda run: run.disk_reads,
     "writes/s": lambda run: run.disk_writes,
+    "pool ins/s": lambda run: run.pool_swap_ins,
     "daemon CPU %": lambda run: run.daemon_cpu_percent,
     "RAM MiB": lambda run: run.mean_ram_mib,
     "peak MiB": lambda run: run.peak_ram_mib,
 }
 WITH_SPREAD = ("p50 ms", "p99 ms", "p99.99 ms", "BE Medges/s")
+# What means something on a machine whose timings do not.
+COUNTS = ("BE Medges/s", "reads/s", "writes/s", "pool ins/s", "RAM MiB", "peak MiB")
 # Key, measure, peer, and the pager's target in the headline case.
 RATIOS: list[tuple[str, str, str, dict[str, float]]] = [
     ("lc_p99_vs_swap", "p99 ms", "swap", {"at_most": 0.3}),
@@ -40,12 +43,14 @@ def _cell(measure: str, values: list[float]) -> object:
     return f"{statistics.median(values):.3g} ({min(values):.3g}-{max(values):.3g})"
 
 
-def publish(report: Report, case: str, title: str, results: Results, ram_mib: float) -> None:
+def publish(report: Report, case: str, title: str, results: Results, ram_mib: float,
+            timed: bool) -> None:
     """case is empty for the headline, and otherwise ends the names of keys and files."""
-    table = {name: {measure: [read(run) for run in runs] for measure, read in MEASURES.items()}
+    measures = [*(MEASURES if timed else COUNTS)]
+    table = {name: {measure: [MEASURES[measure](run) for run in runs] for measure in measures}
              for name, runs in results.items()}
     print(f"\n{title}, in {ram_mib:.0f} MiB of RAM: medians, and the range of runs")
-    print(format_table(["set-up", *MEASURES],
+    print(format_table(["set-up", *measures],
                        [[name, *map(_cell, row, row.values())] for name, row in table.items()]))
     greedy = [name for name, row in table.items()
               if name != "free" and statistics.median(row["RAM MiB"]) > RAM_TOLERANCE * ram_mib]
@@ -54,7 +59,9 @@ def publish(report: Report, case: str, title: str, results: Results, ram_mib: fl
     for engine, prefix in ("pager", ""), ("kernel", "kernel_"):
         if engine not in table:
             continue
-        for key, measure, peer, target in (ratio for ratio in RATIOS if ratio[2] in table):
+        for key, measure, peer, target in RATIOS:
+            if peer not in table or not (timed or measure == "reads/s"):
+                continue
             ours, theirs = table[engine][measure], table[peer][measure]
             goal = {} if prefix or case else target
             report.add(prefix + key + case, ours, theirs, measure,
@@ -69,6 +76,8 @@ def publish(report: Report, case: str, title: str, results: Results, ram_mib: fl
     print("".join(f"Note: {note}.\n" for note in notes))
 
     report.details[title] = {"ram_mib": ram_mib, "setups": table, "notes": notes}
+    if not timed:
+        return
     OUTPUT.mkdir(parents=True, exist_ok=True)
     fair = {name: runs for name, runs in results.items() if name not in greedy}
     plot_summary(fair, title, OUTPUT / f"colocate{case}.svg")

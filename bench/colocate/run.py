@@ -32,6 +32,8 @@ def parse_options() -> argparse.Namespace:
     add("--settle", type=int, default=30, help="seconds before measuring (default: 30)")
     add("--seconds", type=int, default=17, help="to measure for (default: 17)")
     add("--shrink", type=int, choices=range(4), default=0, help="halve the data this many times")
+    add("--counts", action="store_true",
+        help="report no latencies, and do with one CPU: for ./run lab --exec")
     options = parser.parse_args()
     if min(options.runs, options.rate, options.settle, options.seconds) < 1:
         parser.error("--runs, --rate, --settle and --seconds must be 1 or more")
@@ -77,19 +79,19 @@ def run_server(options: argparse.Namespace, server: str, cpus: Cpus, report: Rep
             results = measure(options, pairs, mix, value_count, ram_bytes)
             case = "" if (server, mix, overcommit) == HEADLINE else f"_{server}_{mix}_{overcommit}"
             publish(report, case.lower(), f"{server}, mix {mix}, {overcommit}%", results,
-                    ram_bytes / MIB)
+                    ram_bytes / MIB, timed=not options.counts)
 
 
 def main() -> None:
     options = parse_options()
     usable = sorted(os.sched_getaffinity(0))
-    if os.geteuid() != 0 or len(usable) < 2:
+    if os.geteuid() != 0 or (len(usable) < 2 and not options.counts):
         raise SystemExit("this benchmark makes cgroups and pins its guests apart: run it as root, "
                          "on two CPUs or more")
     cpus = Cpus(lc=usable[-1], rest=usable[0])
     os.sched_setaffinity(0, {cpus.rest})
 
-    report = Report("colocate")
+    report = Report("colocate-counts" if options.counts else "colocate")
     report.details = {key: vars(options)[key] for key in ("rate", "settle", "seconds", "shrink")}
     for server in options.server:
         run_server(options, server, cpus, report)

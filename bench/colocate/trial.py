@@ -38,6 +38,8 @@ class Result:
     # Pages a second, read-ahead and prefetch included.
     disk_reads: float
     disk_writes: float
+    # From vmtier's pool or from zswap, a second.
+    pool_swap_ins: float
     daemon_cpu_percent: float
     mean_ram_mib: float
     peak_ram_mib: float
@@ -83,10 +85,12 @@ def footprint(pair: Pair, requests: bytes) -> tuple[int, int]:
         return sum(guest.data_bytes(GUEST_MIB * MIB) for guest in guests), qemu_bytes
 
 
-def counters(setup: Free) -> tuple[float, float, float, float]:
-    """Pages read and written, the daemon's CPU time, and the time."""
+def counters(setup: Free) -> tuple[float, float, float, float, float]:
+    """Pages read and written, swap-ins from a pool, the daemon's CPU time, and the time."""
     read, written = disk_bytes(setup.daemon.pid) if setup.daemon else (0, 0)
+    vms = setup.daemon.status()["vms"] if setup.daemon else []
     return (vmstat("pswpin") + read / PAGE, vmstat("pswpout") + written / PAGE,
+            vmstat("zswpin") + sum(vm["swap_ins_pool"] for vm in vms if vm["engine"] == "pager"),
             cpu_seconds(setup.daemon.pid) if setup.daemon else 0, time.monotonic())
 
 
@@ -128,9 +132,10 @@ def run_trial(kind: type[Free], pair: Pair, ram_bytes: int, load: Load) -> Resul
         while driver.poll() is None:
             tend(setup)
             sizes.append(setup.used_bytes() / MIB)
-        reads, writes, cpu, seconds = (now - then for now, then in zip(counters(setup), before))
+        reads, writes, pooled, cpu, seconds = (
+            now - then for now, then in zip(counters(setup), before))
         edges, last_time = pair.batch_progress()
         return Result(sorted(pair.finish(driver)[load.settle_count:]),
                       (edges - first_edges) / 1e6 / (last_time - first_time), reads / seconds,
-                      writes / seconds, 100 * cpu / seconds, statistics.mean(sizes), max(sizes),
-                      lc_disk_share(setup))
+                      writes / seconds, pooled / seconds, 100 * cpu / seconds,
+                      statistics.mean(sizes), max(sizes), lc_disk_share(setup))

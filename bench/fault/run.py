@@ -82,8 +82,8 @@ def main() -> None:
 
     report = Report("fault")
     for key, case, field, unit, target in [
-            ("pool_fault_p50", "pinned", "p50_us", "us", 1.5),
-            ("pool_fault_p99", "pinned", "p99_us", "us", 1.5),
+            ("pool_fault_p50", "pinned", "p50_us", "us", 1.2),
+            ("pool_fault_p99", "pinned", "p99_us", "us", 1.2),
             ("pool_fault_p50_unpinned", "unpinned", "p50_us", "us", None),
             ("pool_fault_p99_unpinned", "unpinned", "p99_us", "us", None),
             ("faults_taken", "pinned", "faults", "faults", None),

@@ -7,6 +7,7 @@ import json
 import os
 import pwd
 import signal
+import stat
 import subprocess
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable, Mapping, Optional, Sequence, Union
@@ -63,7 +64,7 @@ class Libvirtd:
         if os.geteuid() == 0:
             user = ordinary_user()
             groups = self._kvm_groups()
-            self.kvm = self.kvm and bool(groups)
+            self.kvm = self.kvm and bool(groups or os.stat("/dev/kvm").st_mode & stat.S_IWOTH)
             self._spawn_options.update(user=user.pw_uid, group=user.pw_gid, extra_groups=groups)
 
     def _kvm_groups(self) -> list[int]:
