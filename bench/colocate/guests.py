@@ -27,6 +27,8 @@ class Server:
     program: str
     start: str
     keys: int
+    # Requests a second that it keeps up with under TCG, with time to spare.
+    rate: int = 600
 
 
 SERVERS = {
@@ -37,8 +39,10 @@ SERVERS = {
     "mariadb": Server("/usr/sbin/mariadbd",
                       f"mkdir -p /tmp/db/ycsb && mariadbd --no-defaults --user=root --port={PORT} "
                       "--datadir=/tmp/db --socket=/tmp/db/socket --skip-grant-tables "
-                      "--skip-name-resolve --innodb-buffer-pool-size=48M --innodb-log-file-size=8M "
-                      "--innodb-use-native-aio=0 --innodb-doublewrite=0", 32 << 10),
+                      "--skip-name-resolve --innodb-buffer-pool-size=32M --innodb-log-file-size=8M "
+                      "--innodb-log-buffer-size=2M --innodb-use-native-aio=0 "
+                      "--innodb-doublewrite=0 --aria-pagecache-buffer-size=1M --key-buffer-size=1M",
+                      16 << 10, rate=40),
 }
 
 

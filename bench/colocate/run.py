@@ -28,14 +28,15 @@ def parse_options() -> argparse.Namespace:
     add("--grid", action="store_true", help="every server, mix and overcommit")
     add("--setup", nargs="+", choices=SETUPS, default=[*SETUPS])
     add("--runs", type=int, default=5, help="of each set-up (default: 5)")
-    add("--rate", type=int, default=600, help="requests a second (default: 600)")
+    add("--rate", type=int, help="requests a second (default: 600, and 40 for mariadb)")
     add("--settle", type=int, default=30, help="seconds before measuring (default: 30)")
     add("--seconds", type=int, default=17, help="to measure for (default: 17)")
     add("--shrink", type=int, choices=range(4), default=0, help="halve the data this many times")
     add("--counts", action="store_true",
         help="report no latencies, and do with one CPU: for ./run lab --exec")
     options = parser.parse_args()
-    if min(options.runs, options.rate, options.settle, options.seconds) < 1:
+    if any(value is not None and value < 1
+           for value in (options.runs, options.rate, options.settle, options.seconds)):
         parser.error("--runs, --rate, --settle and --seconds must be 1 or more")
     if options.grid:
         options.server, options.mix, options.overcommit = SERVERS, schedule.MIXES, OVERCOMMITS
@@ -43,13 +44,13 @@ def parse_options() -> argparse.Namespace:
 
 
 def measure(options: argparse.Namespace, pairs: dict[bool, Pair], mix: str, values: int,
-            ram_bytes: int) -> dict[str, list[Result]]:
+            rate: int, ram_bytes: int) -> dict[str, list[Result]]:
     """Each round gives all set-ups the same requests, and starts with another one."""
     results: dict[str, list[Result]] = {name: [] for name in options.setup}
     for run in range(options.runs):
-        requests = schedule.requests(schedule.MIXES[mix], pairs[False].keys, values, options.rate,
-                                     options.rate * (options.settle + options.seconds), seed=run)
-        load = Load(requests, options.settle, options.rate * options.settle)
+        requests = schedule.requests(schedule.MIXES[mix], pairs[False].keys, values, rate,
+                                     rate * (options.settle + options.seconds), seed=run)
+        load = Load(requests, options.settle, rate * options.settle)
         first = run % len(options.setup)
         for name in options.setup[first:] + options.setup[:first]:
             result = run_trial(SETUPS[name], pairs[SETUPS[name].shared_ram], ram_bytes, load)
@@ -60,6 +61,8 @@ def measure(options: argparse.Namespace, pairs: dict[bool, Pair], mix: str, valu
 
 
 def run_server(options: argparse.Namespace, server: str, cpus: Cpus, report: Report) -> None:
+    rate = options.rate or SERVERS[server].rate
+    report.details["rates"][server] = rate
     with Harness() as harness:
         values = harness.directory / "values"
         value_count = schedule.write_values(values)
@@ -70,13 +73,12 @@ def run_server(options: argparse.Namespace, server: str, cpus: Cpus, report: Rep
             pairs[shared] = Pair(harness, libvirtd, server, values, cpus, shared, options.shrink)
             pairs[shared].load_and_save()
         guest_bytes, qemu_bytes = footprint(pairs[False], schedule.requests(
-            schedule.MIXES["A"], pairs[False].keys, value_count, options.rate, 3 * options.rate,
-            seed=0))
+            schedule.MIXES["A"], pairs[False].keys, value_count, rate, 3 * rate, seed=0))
         report.details["accelerator"] = "kvm" if libvirtd.kvm else "tcg"
 
         for mix, overcommit in itertools.product(options.mix, options.overcommit):
             ram_bytes = guest_bytes * 100 // overcommit + qemu_bytes
-            results = measure(options, pairs, mix, value_count, ram_bytes)
+            results = measure(options, pairs, mix, value_count, rate, ram_bytes)
             case = "" if (server, mix, overcommit) == HEADLINE else f"_{server}_{mix}_{overcommit}"
             publish(report, case.lower(), f"{server}, mix {mix}, {overcommit}%", results,
                     ram_bytes / MIB, timed=not options.counts)
@@ -92,7 +94,8 @@ def main() -> None:
     os.sched_setaffinity(0, {cpus.rest})
 
     report = Report("colocate-counts" if options.counts else "colocate")
-    report.details = {key: vars(options)[key] for key in ("rate", "settle", "seconds", "shrink")}
+    report.details = {"rates": {}, **{key: vars(options)[key]
+                                      for key in ("settle", "seconds", "shrink")}}
     for server in options.server:
         run_server(options, server, cpus, report)
     report.finish()
