@@ -9,13 +9,14 @@ import sys
 from bench.colocate import schedule
 from bench.colocate.guests import SERVERS, Cpus, Pair
 from bench.colocate.results import publish
-from bench.colocate.setups import SETUPS
-from bench.colocate.trial import Load, Result, footprint, run_trial
+from bench.colocate.setups import SETUPS, Pager
+from bench.colocate.trial import GuestEnded, Load, Result, footprint, run_trial
 from bench.lib import Report
 from tests.lib import MIB, Harness
 
 HEADLINE = ("redis", "A", 150)
 OVERCOMMITS = (111, 133, 150, 200)
+RETRIES = 2
 
 
 def parse_options() -> argparse.Namespace:
@@ -43,6 +44,16 @@ def parse_options() -> argparse.Namespace:
     return options
 
 
+def try_trial(name: str, pair: Pair, ram_bytes: int, load: Load) -> Result:
+    """Only the kernel's set-ups get another try."""
+    for _ in range(0 if issubclass(SETUPS[name], Pager) else RETRIES):
+        try:
+            return run_trial(SETUPS[name], pair, ram_bytes, load)
+        except GuestEnded as error:
+            print(f"{name}: {error}; trying again", file=sys.stderr)
+    return run_trial(SETUPS[name], pair, ram_bytes, load)
+
+
 def measure(options: argparse.Namespace, pairs: dict[bool, Pair], mix: str, values: int,
             rate: int, ram_bytes: int) -> dict[str, list[Result]]:
     """Each round gives all set-ups the same requests, and starts with another one."""
@@ -53,7 +64,7 @@ def measure(options: argparse.Namespace, pairs: dict[bool, Pair], mix: str, valu
         load = Load(requests, options.settle, rate * options.settle)
         first = run % len(options.setup)
         for name in options.setup[first:] + options.setup[:first]:
-            result = run_trial(SETUPS[name], pairs[SETUPS[name].shared_ram], ram_bytes, load)
+            result = try_trial(name, pairs[SETUPS[name].shared_ram], ram_bytes, load)
             print(f"run {run + 1}, {name}: p99 {result.percentile(0.99):.2f} ms, "
                   f"BE {result.be_medges_per_s:.1f}", file=sys.stderr)
             results[name].append(result)

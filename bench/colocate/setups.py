@@ -114,7 +114,10 @@ class Tuned(Swap):
     def start(self) -> None:
         self._lc_bytes = int(self.lc.used_bytes() * TUNED_LC_SHARE)
         self._trimmed = 0.0
-        if not self.all.is_v1:
+        if self.all.is_v1:
+            # Stale counts can still bring the OOM killer. The guest then waits for tend() instead.
+            (self.be.path / "memory.oom_control").write_text("1")
+        else:
             (ZSWAP / "enabled").write_text("Y")
             (self.lc.path / "memory.low").write_text("max")
             (self.lc.path / "memory.zswap.writeback").write_text("0")
@@ -141,6 +144,8 @@ class Tuned(Swap):
         if time.monotonic() > self._trimmed + self.TRIM_SECONDS:
             self._trim_lc()
             self._trimmed = time.monotonic()
+        if self.all.is_v1 and "under_oom 1" in (self.be.path / "memory.oom_control").read_text():
+            self.be.limit(self.be.used_bytes() + MIB)
         squeeze(self.be, self.ram_bytes - self.lc.used_bytes() - self.uncharged_bytes())
 
 

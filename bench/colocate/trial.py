@@ -22,6 +22,10 @@ TEND_SECONDS = 0.1
 SQUEEZE_SHARE = 0.3
 
 
+class GuestEnded(Exception):
+    """The kernel's OOM killer does that now and then, although there is swap left."""
+
+
 @dataclass(frozen=True)
 class Load:
     requests: bytes
@@ -66,7 +70,7 @@ def visiting(pid: int, cgroup: MemoryCgroup) -> Iterator[None]:
 def restore(harness: Harness, domain: Domain, cgroup: MemoryCgroup) -> None:
     with visiting(domain.libvirtd.process.pid, cgroup):
         domain.restore()
-    harness.on_close(domain.destroy)
+    harness.on_close(lambda: domain.libvirtd.virsh("destroy", domain.name, check=False))
     domain.wait_ready()
     # The saved state and the boot files are charged to the guest if they were not cached before.
     cgroup.drop_file_cache()
@@ -103,10 +107,14 @@ def lc_disk_share(setup: Free) -> float:
     return float(pages["lc"] / max(sum(pages.values()), 1))
 
 
-def tend(setup: Free) -> None:
+def check_guests(setup: Free) -> None:
     for cgroup in setup.lc, setup.be:
-        if not (cgroup.path / "cgroup.procs").read_text():
-            raise RuntimeError(f"the guest in {cgroup.path} has ended; see dmesg for an OOM kill")
+        if cgroup.oom_kills() or not (cgroup.path / "cgroup.procs").read_text():
+            raise GuestEnded(f"the guest in {cgroup.path} has ended; see dmesg for an OOM kill")
+
+
+def tend(setup: Free) -> None:
+    check_guests(setup)
     setup.tend()
     time.sleep(TEND_SECONDS)
 
@@ -132,6 +140,7 @@ def run_trial(kind: type[Free], pair: Pair, ram_bytes: int, load: Load) -> Resul
         while driver.poll() is None:
             tend(setup)
             sizes.append(setup.used_bytes() / MIB)
+        check_guests(setup)
         reads, writes, pooled, cpu, seconds = (
             now - then for now, then in zip(counters(setup), before))
         edges, last_time = pair.batch_progress()

@@ -75,6 +75,10 @@ class MemoryCgroup(Cgroup):
         name = "memory.usage_in_bytes" if self.is_v1 else "memory.current"
         return int((self.path / name).read_text())
 
+    def oom_kills(self) -> int:
+        events = self.path / ("memory.oom_control" if self.is_v1 else "memory.events")
+        return int(dict(line.split() for line in events.read_text().splitlines())["oom_kill"])
+
     def drop_file_cache(self) -> None:
         """Swaps nothing."""
         no_swap = self.path / ("memory.swappiness" if self.is_v1 else "memory.swap.max")
