@@ -116,7 +116,7 @@ class Tuned(Swap):
         self._trimmed = 0.0
         if self.all.is_v1:
             # Stale counts can still bring the OOM killer. The guest then waits for tend() instead.
-            (self.be.path / "memory.oom_control").write_text("1")
+            self.be.spare_from_oom_killer(self.pair.be.pid)
         else:
             (ZSWAP / "enabled").write_text("Y")
             (self.lc.path / "memory.low").write_text("max")
