@@ -14,6 +14,7 @@ import sys
 from pathlib import Path
 from typing import Optional
 
+from tests.lab.pulse import Pulse
 from tests.lib import BUILD, MIB, ROOT, STOCK_QEMU, Harness, Kernel
 from tests.lib.base import CACHE, read_log, run
 from tests.lib.image import COMMAND_LINE, Initramfs
@@ -100,22 +101,28 @@ def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tup
     with Harness() as harness:
         job = write_job(harness, command)
         console = harness.directory / "console.log"
+        pulse = Pulse()
+        harness.on_close(pulse.close)
         qemu = subprocess.Popen([
             str(STOCK_QEMU), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(MEMORY_MIB),
             "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
-            "-serial", f"file:{console}", "-serial", "stdio",
+            "-serial", f"file:{console}", "-serial", "stdio", *pulse.arguments(),
             "-drive", f"file={make_scratch_disk(harness)},format=raw,if=virtio,cache=unsafe",
             *(debian_root(job, image) if image else []),
             *share("machine", Path("/"), ",readonly=on"), *share("build", BUILD),
-            *share("job", job)], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE)
+            *share("job", job)], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, bufsize=0,
+            pass_fds=[pulse.port.fileno()])
         harness.on_close(qemu.wait)
         harness.on_close(qemu.kill)
         assert qemu.stdout
-        while output := os.read(qemu.stdout.fileno(), 4096):
-            sys.stdout.buffer.write(output)
-            sys.stdout.flush()
+        try:
+            for output in pulse.follow(qemu.stdout):
+                sys.stdout.buffer.write(output)
+                sys.stdout.flush()
+        except TimeoutError as error:
+            print(f"\nvmtier: {error}", file=sys.stderr)
         return read_log(job / "status").strip(), read_log(console)
 
 
