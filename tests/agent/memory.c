@@ -3,8 +3,9 @@
  * Memory of a chosen kind, for the guests of the agent's tests and benchmark.
  *
  *   memory hold anon|huge|shmem|FILE MIB   leaves a process that holds the memory, and prints its
- *                                          pid and its frames. SIGUSR1 makes it lock the memory,
+ *                                          pid and the address. SIGUSR1 makes it lock the memory,
  *                                          SIGUSR2 split its huge pages.
+ *   memory frames PID MIB ADDRESS          prints the frames that this memory is in now
  *   memory churn scan|skewed MIB VISITS    fills the memory, then checks and changes pages
  */
 #include <err.h>
@@ -38,21 +39,25 @@ static char *map(const char *kind, size_t size)
     return bytes;
 }
 
-static void print_frames(const char *bytes, size_t size)
+static void print_frames(const char *pid, uintptr_t address, size_t size)
 {
-    int pagemap = open("/proc/self/pagemap", O_RDONLY);
+    char path[64];
+    int pagemap;
 
-    printf("%d", getpid());
+    snprintf(path, sizeof(path), "/proc/%s/pagemap", pid);
+    pagemap = open(path, O_RDONLY);
+    if (pagemap < 0)
+        err(1, "cannot open %s", path);
     for (size_t offset = 0; offset < size; offset += PAGE_BYTES) {
         uint64_t entry;
-        off_t position = (off_t)((uintptr_t)(bytes + offset) / PAGE_BYTES * sizeof(entry));
+        off_t position = (off_t)((address + offset) / PAGE_BYTES * sizeof(entry));
 
         if (pread(pagemap, &entry, sizeof(entry), position) != sizeof(entry))
             err(1, "cannot read pagemap");
         printf(" %llu", entry & PAGEMAP_FRAME);
     }
     printf("\n");
-    fflush(stdout);
+    close(pagemap);
 }
 
 static _Noreturn void obey_signals(char *bytes, size_t size, const sigset_t *signals)
@@ -69,7 +74,7 @@ static _Noreturn void obey_signals(char *bytes, size_t size, const sigset_t *sig
     }
 }
 
-/* The caller's pipe closes, and its command ends, once the frames are printed. */
+/* The caller's pipe closes, and its command ends, once the address is printed. */
 static void hold(const char *kind, size_t size)
 {
     sigset_t signals;
@@ -90,7 +95,8 @@ static void hold(const char *kind, size_t size)
         else
             bytes[offset] = bytes[offset + PAGE_BYTES - 1] = 1;
     }
-    print_frames(bytes, size);
+    printf("%d %ju\n", getpid(), (uintmax_t)(uintptr_t)bytes);
+    fflush(stdout);
     close(STDOUT_FILENO);
     close(STDERR_FILENO);
     obey_signals(bytes, size, &signals);
@@ -138,9 +144,11 @@ int main(int argc, char **argv)
 
     if (argc == 4 && strcmp(argv[1], "hold") == 0)
         hold(argv[2], size);
+    else if (argc == 5 && strcmp(argv[1], "frames") == 0)
+        print_frames(argv[2], strtoul(argv[4], NULL, 10), size);
     else if (argc == 5 && strcmp(argv[1], "churn") == 0)
         churn(strcmp(argv[2], "skewed") == 0, size, strtoul(argv[4], NULL, 10));
     else
-        errx(2, "usage: memory hold KIND MIB, or memory churn PATTERN MIB VISITS");
+        errx(2, "usage: memory hold KIND MIB | frames PID MIB ADDRESS | churn PATTERN MIB VISITS");
     return 0;
 }

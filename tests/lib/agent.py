@@ -84,7 +84,13 @@ class Holder:
         self.size = mib * MIB
         join = f"echo $$ >{cgroup}/cgroup.procs && " if cgroup else ""
         output = guest.run(f"{join}memory hold {kind} {mib} | cat")
-        self.pid, *self.frames = map(int, output.split())
+        self.pid, self._address = map(int, output.split())
+        self.frames = self.locate()
+
+    def locate(self) -> list[int]:
+        """The frames that it has now."""
+        output = self.guest.run(f"memory frames {self.pid} {self.size // MIB} {self._address}")
+        return [int(frame) for frame in output.split()]
 
     def resident_bytes(self) -> int:
         """By the guest's count."""

@@ -56,8 +56,18 @@ def hold(guest, kind="anon", mib=8):
 
 def hide(host, holder):
     least = mlocked_bytes(holder.guest) + holder.size - SLACK
+
+    def hidden():
+        if mlocked_bytes(holder.guest) >= least:
+            return True
+        # After a shortage the guest compacts its memory, and a real host would follow the pages.
+        earlier, holder.frames = set(holder.frames), holder.locate()
+        host.restore(earlier.difference(holder.frames))
+        host.evict(set(holder.frames) - earlier)
+        return False
+
     host.evict(holder.frames)
-    wait_for(lambda: mlocked_bytes(holder.guest) >= least, "the pages to be hidden")
+    wait_for(hidden, "the pages to be hidden")
     return holder
 
 
