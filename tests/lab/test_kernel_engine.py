@@ -61,6 +61,8 @@ class Scene:
             domain.workload.fill(FILL_MIB)
             domain.workload.hot(HOT_MIB, pause_ms=200)
         self.lc, self.be = map(HostMemory, self.domains)
+        # Asked once, since a command in the guest swaps in hundreds of pages by itself.
+        self.hot = {memory: memory.domain.workload.addresses()[0] for memory in (self.lc, self.be)}
         # An operator's own values, so that putting back is more than writing the defaults.
         (self.be.cgroup / "memory.zswap.max").write_text("1G")
         (self.be.cgroup / "memory.min").write_text("1M")
@@ -136,10 +138,9 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
         return lc.anonymous_bytes() + be.anonymous_bytes() - own_bytes
 
     def settled():
-        # QEMU's own memory varies by a few MiB, and a guest may move its pages.
+        # QEMU's own memory varies by a few MiB.
         return held_bytes() <= budget + 6 * MIB and all(
-            memory.present_share(memory.domain.workload.addresses()[0]) >= 0.99
-            for memory in (lc, be))
+            memory.present_share(hot) >= 0.99 for memory, hot in scene.hot.items())
 
     wait_for(settled, "the kernel's counters to agree, with the hot sets resident")
     print(daemon.cli("status").stdout)
