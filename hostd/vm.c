@@ -179,6 +179,8 @@ static const char *reason_of(const Vm *vm, VmState state)
         return "released by the operator; `vmtier set` manages it again";
     if (state == VM_STATE_RECOVERING && !vm->reason)
         return "waiting for its QEMU to connect";
+    if (state == VM_STATE_ATTACHING && vm->domain && vm->domain->state == VIRT_DOMAIN_INCOMING)
+        return "it is still starting or arriving; if it was restored paused, `virsh resume` it";
     if (state == VM_STATE_UNMANAGED && vm->tag.vm_class == VM_CLASS_OFF)
         return vm->tag_problem ? vm->tag_problem : "its class is off";
     return vm->reason;
