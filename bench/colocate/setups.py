@@ -27,6 +27,9 @@ HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 def squeeze(cgroup: MemoryCgroup, size_bytes: int) -> None:
     """v1 refuses a limit that it could not reclaim down to. The next try gets further."""
+    if size_bytes <= 0:
+        raise SystemExit(f"no RAM is left for {cgroup.path.name}; give the set-up more time with "
+                         "--settle, or more RAM with a lower --overcommit")
     # This refreshes the counts that reclaim goes by. With stale ones, Linux 6.18 has let a cgroup's
     # inactive list run empty, and killed the guest although there was swap left.
     (cgroup.path / "memory.stat").read_bytes()
