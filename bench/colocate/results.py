@@ -53,7 +53,8 @@ def publish(report: Report, case: str, title: str, results: Results, ram_mib: fl
     print(format_table(["set-up", *measures],
                        [[name, *map(_cell, row, row.values())] for name, row in table.items()]))
     greedy = [name for name, row in table.items()
-              if name != "free" and statistics.median(row["RAM MiB"]) > RAM_TOLERANCE * ram_mib]
+              if name not in ("free", "attached")
+              and statistics.median(row["RAM MiB"]) > RAM_TOLERANCE * ram_mib]
     notes = [f"{name} took more RAM than it was given, and is not plotted" for name in greedy]
 
     for engine, prefix in ("pager", ""), ("kernel", "kernel_"):

@@ -175,9 +175,18 @@ class Pager(Free):
         assert self.daemon
         wait = self.ADJUST_SECONDS / (1 if self.ram_bytes == self.final_bytes else 4)
         if time.monotonic() > self._adjusted + wait:
-            counted = self.daemon.status()["host"]["used_bytes"]
-            self.daemon.cli("budget", self.ram_bytes - max(self.used_bytes() - counted, 0))
+            self.daemon.cli("budget", self.budget(self.daemon.status()["host"]["used_bytes"]))
             self._adjusted = time.monotonic()
+
+    def budget(self, counted_bytes: int) -> int:
+        return self.ram_bytes - max(self.used_bytes() - counted_bytes, 0)
+
+
+class Attached(Pager):
+    """With so much room that the pager neither samples nor evicts."""
+
+    def budget(self, counted_bytes: int) -> int:
+        return 4 * counted_bytes
 
 
 class Kernel(Pager):
@@ -189,4 +198,5 @@ class Kernel(Pager):
 
 
 SETUPS: dict[str, type[Free]] = {
-    "free": Free, "swap": Swap, "zswap": Zswap, "tuned": Tuned, "pager": Pager, "kernel": Kernel}
+    "free": Free, "swap": Swap, "zswap": Zswap, "tuned": Tuned, "pager": Pager, "kernel": Kernel,
+    "attached": Attached}
