@@ -27,7 +27,8 @@ def parse_options() -> argparse.Namespace:
     add("--overcommit", nargs="+", type=int, choices=OVERCOMMITS, default=[HEADLINE[2]],
         help="the guests' memory, in percent of the RAM that they get")
     add("--grid", action="store_true", help="every server, mix and overcommit")
-    add("--setup", nargs="+", choices=SETUPS, default=[name for name in SETUPS if name != "attached"],
+    add("--setup", nargs="+", choices=SETUPS,
+        default=[name for name in SETUPS if name != "attached"],
         help="default: all but attached, which is the pager with no limit")
     add("--runs", type=int, default=5, help="of each set-up (default: 5)")
     add("--rate", type=int, help="requests a second (default: 600, and 40 for mariadb)")
