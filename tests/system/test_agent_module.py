@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """The agent and its module on Debian's stock kernels, with a host that only says that it evicts."""
 
+import os
 import random
 import re
 
@@ -23,9 +24,16 @@ OVERHEAD = 2 * MIB
 @pytest.fixture(scope="module", params=["6.1", "6.12"])
 def guest(request, module_harness):
     channel = module_harness.new_directory("channel") / "agent.sock"
+    # Disks in RAM: with a slow swap disk, Linux kills at a new memory.max by itself, while the
+    # pages are still being written.
+    args = list(channel_arguments(channel))
+    for mib in 256, 16:
+        disk = module_harness.tmpfs / f"{request.param}-{mib}.img"
+        disk.touch()
+        os.truncate(disk, mib * MIB)
+        args += ["-drive", f"file={disk},format=raw,if=virtio"]
     guest = module_harness.guest(image=agent_image(request.param), qemu=STOCK_QEMU, vcpus=2,
-                                 memory_mib=RAM_MIB, args=channel_arguments(channel),
-                                 disks=[module_harness.disk(256), module_harness.disk(16)])
+                                 memory_mib=RAM_MIB, args=args)
     guest.channel = channel
     start_swap(guest)
     guest.run(f"mkdir -p {GROUP} && echo +memory | tee {CGROUPS}/cgroup.subtree_control "
