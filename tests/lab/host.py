@@ -15,12 +15,13 @@ from pathlib import Path
 from typing import Optional
 
 from tests.lab.pulse import Pulse
-from tests.lib import BUILD, MIB, ROOT, STOCK_QEMU, Harness, Kernel
-from tests.lib.base import CACHE, read_log, run
+from tests.lib import BUILD, ROOT, STOCK_QEMU, Harness, Kernel
+from tests.lib.base import CACHE, read_log, run, sparse_file
+from tests.lib.cpu import MISEMULATED, MODEL
 from tests.lib.image import COMMAND_LINE, Initramfs
 from tests.lib.kvm import kvm_works
 
-CPU = "qemu64,+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
+CPU = f"{MODEL},-{MISEMULATED},+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
 # With more, TCG can keep a stale translation of code that the kernel patches, as it does for each
 # KVM guest, and the host dies on a stray int3. With thread=single, KVM guests barely run.
 CPUS = "1"
@@ -64,9 +65,7 @@ def build_initramfs(harness: Harness, kernel: Kernel) -> Path:
 
 
 def make_scratch_disk(harness: Harness) -> Path:
-    disk = harness.directory / "scratch.img"
-    disk.touch()
-    os.truncate(disk, SCRATCH_MIB * MIB)
+    disk = sparse_file(harness.directory / "scratch.img", SCRATCH_MIB)
     run(["mkfs.ext4", "-q", "-O", "^has_journal", "-T", "largefile", disk])
     return disk
 

@@ -70,6 +70,13 @@ def spawn(command: Arguments, log: Path, **options: Any) -> "subprocess.Popen[by
                                 stdout=output, stderr=output, process_group=0, **options)
 
 
+def sparse_file(path: Path, mib: int) -> Path:
+    """A new file of zeros that takes room only as it is written."""
+    with path.open("xb") as file:
+        file.truncate(mib * MIB)
+    return path
+
+
 def read_log(path: Path) -> str:
     return path.read_text(errors="replace") if path.exists() else ""
 

@@ -6,13 +6,11 @@ from pathlib import Path
 from typing import Any, Optional
 
 from .base import Arguments, read_log, require_alive, require_built, spawn, wait_for
+from .cpu import guest_cpu_option
 from .image import Boot
 from .machine import Machine
 from .qmp import Qmp
 from .shell import PORT_NAME
-
-# Emulation offers svm unasked, and the pager refuses a KVM guest that has it.
-CPU = "qemu64,-svm"
 
 
 class Guest(Machine):
@@ -23,7 +21,7 @@ class Guest(Machine):
         super().__init__(name, directory)
         self.log_path = directory / "qemu.log"
         self.process = spawn([
-            require_built(qemu), "-name", name.replace(",", ",,"), "-cpu", CPU,
+            require_built(qemu), "-name", name.replace(",", ",,"), "-cpu", guest_cpu_option(),
             "-nodefaults", "-no-user-config", "-display", "none",
             "-kernel", boot.kernel, "-initrd", boot.initramfs, "-append", boot.command_line,
             "-serial", f"file:{directory}/console.log",

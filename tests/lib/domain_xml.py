@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Mapping
 from xml.sax.saxutils import escape, quoteattr
 
+from .cpu import guest_cpu_xml
 from .image import Boot
 from .shell import PORT_NAME
 
@@ -46,8 +47,7 @@ def domain_xml(*, name: str, directory: Path, kvm: bool, emulator: Path, boot: B
   </os>
   <features><acpi/></features>
   <cpu mode='custom' check='none'>
-    <model>qemu64</model>
-    <feature policy='disable' name='svm'/>
+    {guest_cpu_xml()}
     {cpu}
   </cpu>
   <devices>

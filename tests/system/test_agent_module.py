@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """The agent and its module on Debian's stock kernels, with a host that only says that it evicts."""
 
-import os
 import random
 import re
 
@@ -10,6 +9,7 @@ import pytest
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.agent import (Holder, MockHost, agent_image, channel_arguments, mlocked_bytes,
                              numbers, start_agent, start_swap, stop_agent)
+from tests.lib.base import sparse_file
 
 CGROUPS = "/sys/fs/cgroup"
 GROUP = f"{CGROUPS}/parent/child"
@@ -28,9 +28,7 @@ def guest(request, module_harness):
     # pages are still being written.
     args = list(channel_arguments(channel))
     for mib in 256, 16:
-        disk = module_harness.tmpfs / f"{request.param}-{mib}.img"
-        disk.touch()
-        os.truncate(disk, mib * MIB)
+        disk = sparse_file(module_harness.tmpfs / f"{request.param}-{mib}.img", mib)
         args += ["-drive", f"file={disk},format=raw,if=virtio"]
     guest = module_harness.guest(image=agent_image(request.param), qemu=STOCK_QEMU, vcpus=2,
                                  memory_mib=RAM_MIB, args=args)

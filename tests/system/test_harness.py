@@ -41,6 +41,11 @@ def test_every_cpu_is_online(guest):
     assert guest.run("nproc") == "2\n"
 
 
+def test_no_guest_is_offered_the_instruction_that_tcg_gets_wrong(guest, harness):
+    for machine in (guest, harness.libvirtd().domain("plain", memory_mib=128)):
+        assert {"cx8", "cx16"} & set(machine.run("cat /proc/cpuinfo").split()) == {"cx8"}
+
+
 def test_workload_finds_changed_zeroed_and_stale_pages(guest, workload):
     workload.fill(1)
     _, pages = workload.addresses()
