@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Optional
 
 from tests.lab.pulse import Pulse
-from tests.lib import BUILD, ROOT, STOCK_QEMU, Harness, Kernel
+from tests.lib import BUILD, ROOT, Harness, Kernel
 from tests.lib.base import CACHE, read_log, run, sparse_file
 from tests.lib.cpu import MISEMULATED, MODEL
 from tests.lib.image import COMMAND_LINE, Initramfs
@@ -53,6 +53,15 @@ def run_here(command: list[str]) -> int:
     print("vmtier: KVM works on this machine; running the lab's tests directly, as root",
           file=sys.stderr)
     return subprocess.call([*sudo, *isolated(command, environment())], cwd=ROOT)
+
+
+def build_emulator() -> Path:
+    """Debian's TCG loses some interrupts around VMRUN, and delivers others twice."""
+    output = BUILD / "lab-emulator"
+    patches = sorted((ROOT / "tests/lab/emulator").glob("*.patch"))
+    subprocess.check_call([str(ROOT / "scripts/build-qemu.sh"), "--output", str(output),
+                           *(word for patch in patches for word in ("--patch", str(patch)))])
+    return output / "bin/qemu-system-x86_64"
 
 
 def build_initramfs(harness: Harness, kernel: Kernel) -> Path:
@@ -96,6 +105,7 @@ def debian_root(job: Path, image: Path) -> list[str]:
 def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tuple[str, str]:
     """Returns the command's status, which is empty if the host died first, and the console."""
     kernel = Kernel.get(version)
+    emulator = build_emulator()
     print(f"vmtier: booting the lab host on Linux {kernel.release}", file=sys.stderr)
     with Harness() as harness:
         job = write_job(harness, command)
@@ -103,7 +113,7 @@ def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tup
         pulse = Pulse()
         harness.on_close(pulse.close)
         qemu = subprocess.Popen([
-            str(STOCK_QEMU), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(MEMORY_MIB),
+            str(emulator), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(MEMORY_MIB),
             "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",

@@ -1,10 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""Keeps the lab host awake, and notices when it has stopped for good.
+"""Notices when the lab host has hung, which the time limits of the tests inside it cannot.
 
-QEMU 7.2 emulates VMRUN without its big lock, yet changes the CPU's word of pending requests there
-(helper_vmrun). That can erase the notice of an interrupt which another thread has just raised. The
-interrupt stays in the APIC until the next one comes, and after a lost timer none may ever come.
-So we send a byte to a serial port several times a second, and the host's init sends it back.
+We send a byte to a serial port several times a second, and the host's init sends it back.
 """
 
 import contextlib
