@@ -7,6 +7,7 @@ show what Debian's host kernels can do.
 
 import contextlib
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -18,11 +19,12 @@ from tests.lib.host_memory import HostMemory
 
 FILL_MIB = 48
 HOT_MIB = 6
+COLD_AFTER_SECONDS = 3
 HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
 # An emulated host is slow, so the daemon gets more of it.
-CONFIG = """
+CONFIG = f"""
 [policy]
-cold-after = 3s
+cold-after = {COLD_AFTER_SECONDS}s
 [sampling]
 period = 1s
 ageing-period = 2s
@@ -97,15 +99,23 @@ def lower_budget(daemon, budget):
 
 
 def budget_that_takes_cold_memory(daemon):
-    """All of BE's, and more than half of LC's."""
-    def known():
-        vms = daemon.status()["vms"]
-        return all(vm["cold_bytes"] > (FILL_MIB - 2 * HOT_MIB) * MIB for vm in vms)
+    """All of BE's, and a third of LC's."""
+    unknown_at = time.monotonic()
+
+    def budget():
+        """In the forecast's first rounds, cold memory comes and goes. So it must stay a while."""
+        nonlocal unknown_at
+        status = daemon.status()
+        cold = {vm["name"]: vm["cold_bytes"] for vm in status["vms"]}
+        if min(cold.values()) <= (FILL_MIB - 2 * HOT_MIB) * MIB:
+            unknown_at = time.monotonic()
+        elif time.monotonic() - unknown_at > COLD_AFTER_SECONDS:
+            return status["host"]["used_bytes"] - cold["be"] - cold["lc"] // 3
+        return None
 
     # Sampling rests until memory is nearly short.
     daemon.cli("budget", used_bytes(daemon) * 11 // 10)
-    wait_for(known, "the cold memory to be known")
-    return used_bytes(daemon) - daemon.vm("be")["cold_bytes"] - daemon.vm("lc")["cold_bytes"] // 3
+    return wait_for(budget, "the cold memory to be known")
 
 
 def evict_some_of_the_workload(daemon, memory):
