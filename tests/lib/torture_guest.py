@@ -124,10 +124,10 @@ class TorturedGuest:
                                              self.hot_plug, self.migrate, self.reboot]
         (action,) = self.dice.choices(actions, weights=[5, 3, 2, 2, 2, 1])
         self._evict()
-        action()
         try:
+            action()
             self.guest.workload.verify()
-        except (AssertionError, RuntimeError) as error:
-            error.add_note(f"after {action.__name__}:\n{self.guest.run('dmesg | tail -n 30')}")
+        except (AssertionError, RuntimeError, TimeoutError) as error:
+            error.add_note(f"in {action.__name__}:\n{self.guest.run('dmesg | tail -n 30')}")
             raise
         self.done[action.__name__] += 1
