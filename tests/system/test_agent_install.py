@@ -1,6 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """The guest's package in a Debian 12 guest with systemd, udev and DKMS. The tests go in order."""
 
+import contextlib
+import hashlib
+import re
+import shlex
 from pathlib import Path
 
 import pytest
@@ -15,6 +19,15 @@ KERNEL = "6.1"
 # The compiler may be emulated.
 SLOW_SECONDS = 2400
 INSTALL = "DEBIAN_FRONTEND=noninteractive apt-get install --yes /root/vmtier-agent.deb"
+SEED = "/var/lib/cloud/seed/nocloud"
+# The disk is no cloud image, so only the modules that the example needs can run.
+CLOUD_CONFIG = """\
+datasource_list: [NoCloud]
+network: {config: disabled}
+cloud_init_modules: []
+cloud_config_modules: [runcmd]
+cloud_final_modules: [package-update-upgrade-install, scripts-user]
+"""
 
 SHELL_UNIT = """\
 [Service]
@@ -38,18 +51,27 @@ exec switch_root /tmp /lib/systemd/systemd
 
 
 @pytest.fixture(scope="module")
-def guest(module_harness):
-    """It boots without the agent's port, and then installs the package."""
-    directory = module_harness.directory
-    package = Path(run([ROOT / "guest-agent/build-package.sh", directory]).stdout.strip())
+def package(module_harness):
+    built = run([ROOT / "guest-agent/build-package.sh", module_harness.directory])
+    return Path(built.stdout.strip())
+
+
+def boot(harness, package):
+    """Debian with the package in /root, and without the agent's port."""
     # The guest has no network, so the package's dependencies are there already.
-    disk = run([ROOT / "scripts/debian-disk.sh", "udev", "dkms",
-                f"linux-headers-{Kernel.get(KERNEL).release}"], timeout=SLOW_SECONDS).stdout.strip()
+    disk = run([ROOT / "scripts/debian-disk.sh", "udev", "dkms", "cloud-init", "curl",
+                "linux-headers-amd64", f"linux-headers-{Kernel.get(KERNEL).release}"],
+               timeout=SLOW_SECONDS).stdout.strip()
     image = Image(KERNEL, modules=["crc32c_generic", "ext4"], files={
         "/init": SWITCH_ROOT, "/shell.service": SHELL_UNIT, "/vmtier-agent.deb": package})
-    guest = module_harness.guest(image=image, memory_mib=768, qemu=STOCK_QEMU, args=[
+    return harness.guest(image=image, memory_mib=768, qemu=STOCK_QEMU, args=[
         "-drive", f"file={disk},format=raw,if=virtio,snapshot=on",
-        "-chardev", f"socket,id=agent,path={directory}/agent.sock,server=on,wait=off"])
+        "-chardev", f"socket,id=agent,path={harness.directory}/agent.sock,server=on,wait=off"])
+
+
+@pytest.fixture(scope="module")
+def guest(module_harness, package):
+    guest = boot(module_harness, package)
     guest.run(INSTALL, SLOW_SECONDS)
     return guest
 
@@ -116,3 +138,32 @@ def test_it_starts_at_once_where_the_port_is_and_says_that_headers_are_missing(g
     wait_for(lambda: host.report, "the agent")
     assert not host.can_hide
     wait_for(lambda: "dkms status" in guest.run("journalctl --unit vmtier-agent"), "the mend")
+
+
+def boot_as_new(guest, instance, checksum):
+    """Seeds the example with the package's address and this sum. Returns cloud-init's status."""
+    example = (ROOT / "guest-agent/cloud-init.yaml").read_text()
+    example = re.sub("url=.*", "url=file:///root/vmtier-agent.deb", example)
+    files = {f"{SEED}/user-data": re.sub("sum=.*", f"sum={checksum}", example),
+             f"{SEED}/meta-data": f"instance-id: {instance}",
+             "/etc/cloud/cloud.cfg.d/99-test.cfg": CLOUD_CONFIG}
+    guest.run(f"mkdir -p {SEED} && : >/etc/apt/sources.list && rm -f /etc/apt/sources.list.d/*")
+    for path, text in files.items():
+        guest.run(f"printf %s {shlex.quote(text)} >{path}")
+    guest.run(f"cloud-init schema --config-file {SEED}/user-data && sync", SLOW_SECONDS)
+    guest.reboot()
+    guest.run("until [ -e /run/cloud-init/result.json ]; do sleep 1; done", SLOW_SECONDS)
+    return guest.try_run("cloud-init status")[1].split()[-1]
+
+
+def test_the_cloud_init_example_installs_only_the_package_that_it_names(harness, package):
+    guest = boot(harness, package)
+
+    assert boot_as_new(guest, "wrong", hashlib.sha256(b"another").hexdigest()) == "error"
+    assert "did NOT match" in guest.run("cat /var/log/cloud-init-output.log")
+    assert guest.try_run("dpkg --status vmtier-agent")[0] != 0
+
+    assert boot_as_new(guest, "right", hashlib.sha256(package.read_bytes()).hexdigest()) == "done"
+    plug(guest)
+    with contextlib.closing(MockHost(harness.directory / "agent.sock")) as host:
+        assert_hides(guest, host)
