@@ -1,14 +1,11 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The loop that holds the budget: it measures, asks the arbiter, and hands out orders and grants.
- */
-#include "registry.h"
+#include "budget.h"
 
 #include <glib-unix.h>
 #include <sys/eventfd.h>
 
 #include "policy/grants.h"
 #include "util/clock.h"
-#include "util/process.h"
 #include "util/record.h"
 
 #define RECORD_VERSION 1
@@ -20,12 +17,11 @@
 /* A shortfall is announced, and its end, once it has lasted this long. */
 #define SETTLE_NS NS_PER_SECOND
 
-/* Of the host's RAM: what an automatic budget keeps available, and what any budget does. */
-#define AUTOMATIC_RESERVE 0.10
-#define LAST_RESERVE      0.03
-
 struct Budget {
-    Host *host;
+    const VmContext *context;
+    const GPtrArray *vms;
+    HostMemory (*read_memory)(void);
+    BudgetSettings settings;
     uint64_t chosen_bytes; /* 0 for automatic */
     GSource *timer;
     unsigned attention_source;
@@ -33,6 +29,7 @@ struct Budget {
     uint64_t trickled_ns;
     uint64_t evictions;
 
+    HostMemory memory;
     uint64_t usable_bytes; /* what the VMs use plus what the host has available */
     uint64_t measured_ns;
 
@@ -52,90 +49,34 @@ typedef struct {
     bool disk_is_slow;
 } Look;
 
-static uint64_t reserve_bytes(double share)
-{
-    return (uint64_t)((double)size_of_host_ram() * share);
-}
-
-static uint64_t less(uint64_t bytes, uint64_t taken_bytes)
-{
-    return bytes - MIN(bytes, taken_bytes);
-}
-
-uint64_t spare_host_bytes(void)
-{
-    return less(meminfo_bytes("MemAvailable"), reserve_bytes(LAST_RESERVE));
-}
-
 static uint64_t nominal_bytes(const Budget *budget)
 {
-    return budget->chosen_bytes ? budget->chosen_bytes
-                                : less(budget->usable_bytes, reserve_bytes(AUTOMATIC_RESERVE));
+    return budget->chosen_bytes
+               ? budget->chosen_bytes
+               : size_less(budget->usable_bytes, host_memory_automatic_reserve(&budget->memory));
 }
 
-static void add_vm(Look *look, Vm *vm, bool disk_usable, uint64_t now_ns)
+static void measure(const Budget *budget, uint64_t now_ns, Look *look)
 {
-    EngineStats stats;
-    MoverStatus mover;
-    TrackerCensus tracker;
-
-    vm->engine->ops->stats(vm->engine, &stats);
-    mover_status(vm->mover, &mover);
-    tracker_census(vm->tracker, now_ns, &tracker);
-    vm->ram_bytes = stats.ram_bytes;
-    if (vm->engine->ops->reclaim) {
-        tracker.census.cold_bytes = stats.cold_bytes;
-        tracker.census.warm_bytes = stats.resident_bytes - stats.cold_bytes;
-        tracker.census.unjudged_bytes = 0;
-    }
-
-    VmBounds bounds = vm_bounds(vm);
-    uint64_t stuck_bytes = stats.pool_is_stuck ? stats.pool_bytes : 0;
-
-    look->vms[look->count] = vm;
-    look->figures[look->count++] = (ArbiterVm){
-        /* One that should be released and cannot be still has to fit. */
-        .class = vm->tag.vm_class == VM_CLASS_OFF ? VM_CLASS_LC : vm->tag.vm_class,
-        .shares = vm->tag.shares,
-        .min_bytes = bounds.min_bytes + stuck_bytes,
-        .max_bytes = bounds.max_bytes < stats.ram_bytes ? MAX(bounds.max_bytes, 1U) : 0,
-        .resident_bytes = stats.resident_bytes + stuck_bytes,
-        .pool_bytes = stats.pool_bytes - stuck_bytes,
-        .disk_usable = vm_disk_has_room(vm, disk_usable),
-        .stalled = mover.stalled || mover.overdue,
-        .census = tracker.census,
-    };
-    look->used_bytes += stats.resident_bytes + stats.pool_bytes;
-    look->pool_bytes += stats.pool_bytes;
-    look->evictions += stats.evictions_pool + stats.evictions_disk;
-    look->disk_is_slow |= mover.overdue;
-}
-
-static void add_immovable_vm(Look *look, Vm *vm)
-{
-    look->vms[look->count] = vm;
-    look->figures[look->count++] =
-        (ArbiterVm){.class = VM_CLASS_OFF, .resident_bytes = vm->ram_bytes};
-    look->used_bytes += vm->ram_bytes;
-}
-
-static void measure(const Host *host, Look *look)
-{
-    bool disk_usable = tiers_have_room(host->tiers);
-    uint64_t now_ns = clock_now_ns();
+    const GPtrArray *vms = budget->vms;
+    bool disk_usable = tiers_have_room(budget->context->tiers);
 
     *look = (Look){
-        .vms = g_new(Vm *, host->vms->len),
-        .figures = g_new(ArbiterVm, host->vms->len),
-        .orders = g_new0(ArbiterOrder, host->vms->len),
+        .vms = g_new(Vm *, vms->len),
+        .figures = g_new(ArbiterVm, vms->len),
+        .orders = g_new0(ArbiterOrder, vms->len),
     };
-    for (unsigned i = 0; i < host->vms->len; i++) {
-        Vm *vm = host->vms->pdata[i];
+    for (unsigned i = 0; i < vms->len; i++) {
+        VmUsage usage;
 
-        if (vm->engine && !vm->releasing)
-            add_vm(look, vm, disk_usable, now_ns);
-        else if (vm_is_counted_only(vm))
-            add_immovable_vm(look, vm);
+        if (!vm_measure(vms->pdata[i], disk_usable, now_ns, &usage))
+            continue;
+        look->vms[look->count] = vms->pdata[i];
+        look->figures[look->count++] = usage.figures;
+        look->used_bytes += usage.figures.resident_bytes + usage.figures.pool_bytes;
+        look->pool_bytes += usage.pool_bytes;
+        look->evictions += usage.evictions;
+        look->disk_is_slow |= usage.disk_is_slow;
     }
 }
 
@@ -167,43 +108,42 @@ static void note_shortfall(Budget *budget, const ArbiterVerdict *verdict, uint64
 }
 
 /* Returns whether a VM may be waiting for the next grant. */
-static bool hand_out(const Host *host, const Look *look, const GrantHost *room)
+static bool hand_out(const Budget *budget, const Look *look, const GrantHost *room)
 {
-    uint64_t pool_limit_bytes = host->settings->host.pool_limit_bytes;
+    uint64_t pool_limit_bytes = budget->settings.pool_limit_bytes;
     double pool_fill = pool_limit_bytes ? (double)look->pool_bytes / (double)pool_limit_bytes : 2;
     bool tight = false;
 
     for (size_t i = 0; i < look->count; i++) {
         const ArbiterVm *figures = &look->figures[i];
-        Engine *engine = look->vms[i]->engine;
         Grant grant = grant_for(room, figures, &look->orders[i]);
         int64_t frames = (int64_t)(grant.bytes / frame_size_bytes());
 
-        if (!engine)
+        if (figures->class == VM_CLASS_OFF)
             continue;
-        mover_order(look->vms[i]->mover, &look->orders[i], vm_bounds(look->vms[i]).min_bytes);
-        engine->ops->grant(engine, &(EngineGrant){figures->class, frames, grant.binding, pool_fill,
-                                                  look->orders[i].tighten});
+        vm_order(look->vms[i], &look->orders[i],
+                 &(EngineGrant){figures->class, frames, grant.binding, pool_fill,
+                                look->orders[i].tighten});
         tight |= frames <= 1;
     }
     return tight;
 }
 
-/* Returns whether there is work under way. */
-static bool take_look(Budget *budget, uint64_t now_ns)
+bool budget_look(Budget *budget, uint64_t now_ns)
 {
-    const Settings *settings = budget->host->settings;
+    const BudgetSettings *settings = &budget->settings;
     g_auto(Look) look = {0};
 
-    measure(budget->host, &look);
+    measure(budget, now_ns, &look);
     if (now_ns >= budget->measured_ns + MEMINFO_NS) {
-        budget->usable_bytes = look.used_bytes + meminfo_bytes("MemAvailable");
+        budget->memory = budget->read_memory();
+        budget->usable_bytes = look.used_bytes + budget->memory.available_bytes;
         budget->measured_ns = now_ns;
     }
 
-    uint64_t possible_bytes = less(budget->usable_bytes, reserve_bytes(LAST_RESERVE));
-    ArbiterHost limits = {MIN(nominal_bytes(budget), possible_bytes),
-                          settings->host.pool_limit_bytes};
+    uint64_t possible_bytes =
+        size_less(budget->usable_bytes, host_memory_last_reserve(&budget->memory));
+    ArbiterHost limits = {MIN(nominal_bytes(budget), possible_bytes), settings->pool_limit_bytes};
     ArbiterVerdict verdict =
         arbiter_decide(&settings->arbiter, &limits, look.figures, look.count, look.orders);
 
@@ -211,7 +151,7 @@ static bool take_look(Budget *budget, uint64_t now_ns)
 
     GrantHost room = {
         .room_bytes = (int64_t)limits.budget_bytes - (int64_t)look.used_bytes,
-        .freed_bytes = frames_to_bytes(less(look.evictions, budget->evictions)),
+        .freed_bytes = frames_to_bytes(size_less(look.evictions, budget->evictions)),
         .vm_count = look.count,
         .hopeless = budget->shortfall && verdict.shortfall && !look.disk_is_slow &&
                     look.used_bytes < possible_bytes,
@@ -221,7 +161,7 @@ static bool take_look(Budget *budget, uint64_t now_ns)
     budget->evictions = look.evictions;
     if (room.trickle)
         budget->trickled_ns = now_ns;
-    return hand_out(budget->host, &look, &room) || verdict.has_orders;
+    return hand_out(budget, &look, &room) || verdict.has_orders;
 }
 
 static void look_at(Budget *budget, uint64_t when_ns)
@@ -236,7 +176,7 @@ static gboolean on_timer(GSource *source, G_GNUC_UNUSED GSourceFunc callback,
     uint64_t now_ns = clock_now_ns();
 
     budget->looked_ns = now_ns;
-    look_at(budget, now_ns + (take_look(budget, now_ns) ? BUSY_LOOK_NS : IDLE_LOOK_NS));
+    look_at(budget, now_ns + (budget_look(budget, now_ns) ? BUSY_LOOK_NS : IDLE_LOOK_NS));
     return G_SOURCE_CONTINUE;
 }
 
@@ -254,68 +194,70 @@ static gboolean on_attention(int fd, G_GNUC_UNUSED GIOCondition condition, void 
     return G_SOURCE_CONTINUE;
 }
 
-static char *record_path(const Host *host)
+static char *record_path(const Budget *budget)
 {
-    return g_build_filename(host->runtime->dir, "budget", NULL);
+    return g_build_filename(budget->context->runtime->dir, "budget", NULL);
 }
 
-void budget_configure(Budget *budget)
+void budget_configure(Budget *budget, const BudgetSettings *settings)
 {
-    uint64_t configured_bytes = budget->host->settings->config->budget_bytes;
-    g_autofree char *path = record_path(budget->host);
+    uint64_t configured_bytes = settings->budget_bytes;
+    g_autofree char *path = record_path(budget);
     g_autoptr(GKeyFile) record = record_load(path, RECORD_VERSION, NULL);
 
+    budget->settings = *settings;
     budget->chosen_bytes = configured_bytes;
     if (record &&
         g_key_file_get_uint64(record, RECORD_GROUP, "configured", NULL) == configured_bytes)
         budget->chosen_bytes = g_key_file_get_uint64(record, RECORD_GROUP, "chosen", NULL);
-    else if (record && !budget->host->leaving)
+    else if (record && !budget->context->leaving)
         unlink(path);
     budget_look_soon(budget);
 }
 
-bool host_set_budget(Host *host, uint64_t budget_bytes, GError **error)
+bool budget_set(Budget *budget, uint64_t budget_bytes, GError **error)
 {
-    g_autofree char *path = record_path(host);
+    g_autofree char *path = record_path(budget);
     g_autoptr(GKeyFile) record = record_new(RECORD_VERSION);
 
-    g_key_file_set_uint64(record, RECORD_GROUP, "configured", host->settings->config->budget_bytes);
+    g_key_file_set_uint64(record, RECORD_GROUP, "configured", budget->settings.budget_bytes);
     g_key_file_set_uint64(record, RECORD_GROUP, "chosen", budget_bytes);
     if (!record_save(record, path, error))
         return false;
-    host->budget->chosen_bytes = budget_bytes;
-    budget_look_soon(host->budget);
+    budget->chosen_bytes = budget_bytes;
+    budget_look_soon(budget);
     return true;
 }
 
-void host_describe(const Host *host, HostInfo *info)
+void budget_describe(const Budget *budget, BudgetInfo *info)
 {
-    const Budget *budget = host->budget;
     g_auto(Look) look = {0};
 
-    measure(host, &look);
-    *info = (HostInfo){
+    measure(budget, clock_now_ns(), &look);
+    *info = (BudgetInfo){
         .budget_bytes = nominal_bytes(budget),
         .budget_is_automatic = budget->chosen_bytes == 0,
         .used_bytes = look.used_bytes,
         .pool_bytes = look.pool_bytes,
-        .pool_limit_bytes = host->settings->host.pool_limit_bytes,
+        .pool_limit_bytes = budget->settings.pool_limit_bytes,
         .unmet = budget->shortfall ? shortfall_text(budget->shortfall) : NULL,
     };
 }
 
-Budget *budget_new(Host *host)
+Budget *budget_new(const VmContext *context, const GPtrArray *vms, HostMemory (*read_memory)(void))
 {
     static GSourceFuncs timer = {.dispatch = on_timer};
     Budget *budget = g_new0(Budget, 1);
 
-    budget->host = host;
-    budget->usable_bytes = meminfo_bytes("MemAvailable");
+    budget->context = context;
+    budget->vms = vms;
+    budget->read_memory = read_memory;
+    budget->memory = read_memory();
+    budget->usable_bytes = budget->memory.available_bytes;
     budget->timer = g_source_new(&timer, sizeof(GSource) + sizeof(Budget *));
     *(Budget **)(budget->timer + 1) = budget;
     g_source_attach(budget->timer, NULL);
-    budget->attention_source = g_unix_fd_add(host->attention, G_IO_IN, on_attention, budget);
-    budget_configure(budget);
+    budget->attention_source = g_unix_fd_add(context->attention, G_IO_IN, on_attention, budget);
     return budget;
 }
 

@@ -122,9 +122,9 @@ static JsonObject *vm_report(const Vm *vm, bool with_histograms)
 JsonObject *budget_report(const Host *host)
 {
     JsonObject *report = json_object_new();
-    HostInfo info;
+    BudgetInfo info;
 
-    host_describe(host, &info);
+    budget_describe(host_budget(host), &info);
     member_set_uint(report, "budget_bytes", info.budget_bytes);
     json_object_set_boolean_member(report, "budget_is_automatic", info.budget_is_automatic);
     member_set_uint(report, "used_bytes", info.used_bytes);
@@ -177,7 +177,7 @@ void command_budget(Commands *commands, ControlRequest *request)
         if (!size)
             return;
         if (!config_parse_budget(size, &budget_bytes, &error) ||
-            !host_set_budget(commands->host, budget_bytes, &error)) {
+            !budget_set(host_budget(commands->host), budget_bytes, &error)) {
             control_fail(request, "%s", error->message);
             return;
         }

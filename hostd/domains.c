@@ -1,9 +1,8 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* Keeps the registry in step with libvirt's domains. */
-#include "registry.h"
+/* Keeps the set of VMs in step with libvirt's domains. */
+#include "host_internal.h"
 
-#include "util/process.h"
-#include "util/text.h"
+#include "util/error.h"
 
 /* A domain that is started again keeps its UUID, while the old process may linger. */
 static Vm *find_domain(const Host *host, const char *uuid, pid_t pid)
@@ -11,23 +10,11 @@ static Vm *find_domain(const Host *host, const char *uuid, pid_t pid)
     for (unsigned i = 0; i < host->vms->len; i++) {
         Vm *vm = host->vms->pdata[i];
 
-        if (!vm->ended && g_strcmp0(vm->uuid, uuid) == 0 && (!pid || !vm->pid || pid == vm->pid))
+        if (!vm_has_ended(vm) && g_strcmp0(vm_uuid(vm), uuid) == 0 &&
+            (!pid || !vm_pid(vm) || pid == vm_pid(vm)))
             return vm;
     }
     return NULL;
-}
-
-static void take_tag(Vm *vm, const VirtDomain *domain)
-{
-    g_autofree char *problem = domain->tag_error ? text_sanitize(domain->tag_error) : NULL;
-
-    if (problem && g_strcmp0(problem, vm->tag_problem) != 0)
-        g_warning("%s: %s", vm->name, problem);
-    /* A slip in editing the tag leaves a managed VM as it was. */
-    if (!problem && !vm_tag_equal(&vm->tag, &domain->tag))
-        vm_set_tag(vm, &domain->tag);
-    g_free(vm->tag_problem);
-    vm->tag_problem = g_steal_pointer(&problem);
 }
 
 static void on_domain(const VirtDomain *domain, void *data)
@@ -39,57 +26,37 @@ static void on_domain(const VirtDomain *domain, void *data)
         return;
     /* It has attached by vm.sock, from a -object of its own in the XML. */
     if (!vm && domain->pid && (vm = host_find_process(host, domain->pid))) {
-        take_tag(vm, domain);
+        vm_take_domain_tag(vm, domain);
         return;
     }
     if (!vm)
-        vm = vm_new(host, domain->name, domain->uuid);
-    if (!vm->pid && domain->pid)
-        vm_set_process(vm, domain->pid, process_start_time(domain->pid));
-    g_clear_pointer(&vm->domain, virt_domain_unref);
-    vm->domain = virt_domain_ref(domain);
-    if (!vm->engine)
-        vm->ram_bytes = domain->ram_bytes;
-    vm->next_try_ns = 0;
-    take_tag(vm, domain);
-    vm_advance(vm);
+        vm = host_add_vm(host, vm_new(&host->context, domain->name, domain->uuid));
+    vm_update_domain(vm, domain);
 }
 
 static void on_stopped(const char *uuid, void *data)
 {
     Vm *vm = find_domain(data, uuid, 0);
 
-    /* Only the end of its process frees a store. */
-    if (vm && vm->pidfd < 0 && !vm->engaged) {
-        vm->ended = true;
-        vm_advance(vm);
-    }
+    if (vm)
+        vm_domain_stopped(vm);
 }
 
-/* Whatever may have pages with us has a place, so no limit keeps a VM from its memory. */
-static bool has_place(const Vm *vm)
+bool domains_admit(const Vm *vm, void *data, GError **error)
 {
-    return vm->uuid && (vm->dir || vm->engaged || vm->kernel || vm->busy);
-}
-
-bool domains_admit(Vm *vm)
-{
-    const Host *host = vm->host;
+    const Host *host = data;
     unsigned most = host->settings->config->most_domains;
     unsigned taken = 0;
 
-    if (has_place(vm))
+    /* Whatever may have pages with us has its place, so no limit keeps a VM from its memory. */
+    if (vm_is_in_use(vm))
         return true;
     for (unsigned i = 0; i < host->vms->len; i++)
-        taken += has_place(host->vms->pdata[i]);
-    if (taken < most)
-        return true;
-
-    g_autofree char *reason = g_strdup_printf(
-        "vmtierd is at its limit of %u domains; raise most-domains in the [daemon] section", most);
-
-    vm_fail(vm, reason);
-    return false;
+        taken += vm_uuid(host->vms->pdata[i]) && vm_is_in_use(host->vms->pdata[i]);
+    return taken < most ||
+           fail(error, VMTIER_ERROR_FAILED,
+                "vmtierd is at its limit of %u domains; raise most-domains in the [daemon] section",
+                most);
 }
 
 Virt *domains_watch(Host *host, const char *uri)

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* Opens the tiers at the start and at a reload, so that a hung disk cannot hold up the VMs. */
-#include "registry.h"
+#include "host_internal.h"
 
 #include "util/lock.h"
 
@@ -46,11 +46,11 @@ static void open_in_background(Host *host, OpenTier open, TierSpec spec, uint64_
     Opening *opening = g_new(Opening, 1);
     bool had_time = clock_now_ns() < deadline_ns;
 
-    *opening = (Opening){.tiers = host->tiers, .open = open, .spec = spec};
+    *opening = (Opening){.tiers = host->context.tiers, .open = open, .spec = spec};
     opening->spec.path = g_strdup(spec.path);
     lock_init(&opening->lock);
     pthread_cond_init(&opening->ended, NULL);
-    host_in_background(host, open_tier, opening_free, opening);
+    background_run(&host->context.background, open_tier, opening_free, opening);
 
     LOCK_SCOPE(&opening->lock);
     while (!opening->finished && cond_wait_until(&opening->ended, &opening->lock, deadline_ns))
@@ -78,7 +78,7 @@ static bool require_configured(Host *host, GError **error)
     for (unsigned i = 0; i < host->settings->config->tiers->len; i++) {
         TierSpec spec = configured_tier(host, i);
 
-        if (!tiers_configure(host->tiers, &spec, error))
+        if (!tiers_configure(host->context.tiers, &spec, error))
             return false;
     }
     return true;
@@ -86,11 +86,11 @@ static bool require_configured(Host *host, GError **error)
 
 bool host_open_tiers(Host *host, GError **error)
 {
-    g_autofree char *file = g_build_filename(host->runtime->dir, "tiers", NULL);
-    g_autoptr(GPtrArray) added = tiers_keep_changes(host->tiers, file);
+    g_autofree char *file = g_build_filename(host->context.runtime->dir, "tiers", NULL);
+    g_autoptr(GPtrArray) added = tiers_keep_changes(host->context.tiers, file);
     uint64_t deadline_ns = clock_now_ns() + PATIENCE_NS;
 
-    if (host->vms->len > 0 || host->leaving)
+    if (host->vms->len > 0 || host->context.leaving)
         open_configured(host, deadline_ns);
     else if (!require_configured(host, error))
         return false;

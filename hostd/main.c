@@ -6,7 +6,7 @@
 #include <systemd/sd-daemon.h>
 
 #include "commands.h"
-#include "registry.h"
+#include "host.h"
 #include "shield.h"
 #include "util/clock.h"
 
@@ -93,7 +93,7 @@ static void configure_commands(const Daemon *daemon)
     g_autoptr(GError) error = NULL;
 
     if (!daemon->flags.rescue &&
-        !commands_configure(daemon->commands, daemon->host->settings->config, &error))
+        !commands_configure(daemon->commands, host_config(daemon->host), &error))
         g_warning("%s", error->message);
 }
 

@@ -23,6 +23,7 @@ tracker_dep = declare_dependency(
 daemon_deps = [commands_dep, tracker_dep, engine_dep, notify_dep, libsystemd]
 daemon_lib = static_library('daemon',
   'budget.c', 'domains.c', 'host.c', 'host_tiers.c', 'main.c', 'mover.c', 'runtime.c', 'settings.c', 'shield.c',
+  'host_memory.c', 'host_vms.c', 'vm_describe.c', 'vm_drivers.c', 'vm_jobs.c', 'vm_phase.c',
   'vm.c', 'vm_engine.c', 'vm_kernel.c', 'vm_pager.c', 'vm_record.c', 'vm_socket.c',
   dependencies: daemon_deps)
 

@@ -111,7 +111,7 @@ static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTa
     size_t count =
         MIN(MIN(wanted, ENGINE_BATCH_FRAMES), bytes_above_min(mover) / frame_size_bytes());
 
-    if (mover->engine->ops->reclaim) {
+    if (mover->engine->ops->can.pick_victims) {
         *offered = count;
         return count > 0 ? reclaim_batch(mover, count, target) : 0;
     }
@@ -149,7 +149,7 @@ static void follow_order(Mover *mover)
     /* Pages that the pool turns down are no stall: the census shows them, and the order changes. */
     if (went > 0)
         mover->fruitless_batches = 0;
-    else if (offered == 0 || target != EVICT_TO_POOL || mover->engine->ops->reclaim)
+    else if (offered == 0 || target != EVICT_TO_POOL || mover->engine->ops->can.pick_victims)
         mover->fruitless_batches++;
     if (went > 0)
         take_off(&order->evict_bytes, frames_to_bytes((uint64_t)went));
@@ -280,7 +280,6 @@ static void *run_keeper(void *data)
 {
     Mover *mover = data;
     Lane *lane = &mover->keeper;
-    bool (*maintain)(Engine * engine) = mover->engine->ops->maintain;
     uint64_t maintain_due_ns = 0;
 
     LOCK_SCOPE(&mover->lock);
@@ -288,7 +287,7 @@ static void *run_keeper(void *data)
         if (clock_now_ns() >= maintain_due_ns) {
             pthread_mutex_unlock(&mover->lock);
 
-            bool more = maintain && maintain(mover->engine);
+            bool more = mover->engine->ops->maintain(mover->engine);
 
             pthread_mutex_lock(&mover->lock);
             maintain_due_ns = clock_now_ns() + (more ? NS_PER_MS : MAINTAIN_NS);
@@ -390,7 +389,7 @@ void mover_collect_job(Mover *mover)
 
 static bool is_overdue(const Mover *mover, const Lane *lane, uint64_t now_ns)
 {
-    uint64_t limit_ns = mover->engine->ops->disk_has_room ? SWAP_OVERDUE_NS : OVERDUE_NS;
+    uint64_t limit_ns = mover->engine->ops->can.use_own_disk ? SWAP_OVERDUE_NS : OVERDUE_NS;
 
     return lane->busy_since_ns != 0 && now_ns > lane->busy_since_ns + limit_ns;
 }

@@ -31,9 +31,9 @@ static Sampler *choose_sampler(Engine *engine, const TrackerOptions *options)
     g_autoptr(GError) error = NULL;
     Sampler *sampler = NULL;
 
-    if (options->sampler != SAMPLER_CHOICE_REFAULT || !engine->ops->drop_mappings)
+    if (options->sampler != SAMPLER_CHOICE_REFAULT || !engine->ops->can.drop_mappings)
         sampler = ept_sampler_new(engine->pid, &error);
-    if (!sampler && engine->ops->drop_mappings) {
+    if (!sampler && engine->ops->can.drop_mappings) {
         if (options->sampler == SAMPLER_CHOICE_EPT)
             g_warning("process %d: using the refault sampler instead of ept: %s", (int)engine->pid,
                       error->message);

@@ -1,8 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* What a VM is, what it should be, and the next step from the one to the other. */
-#include "registry.h"
+#include "vm_driver.h"
 
 #include <glib-unix.h>
+#include <sys/eventfd.h>
 
 #include "util/clock.h"
 #include "util/fd.h"
@@ -11,54 +12,29 @@
 
 #define RETRY_NS (2 * NS_PER_SECOND)
 
-const char *vm_state_name(VmState state)
+void vm_context_poke(const VmContext *context)
 {
-    static const char *const names[] = {
-        [VM_STATE_UNMANAGED] = "unmanaged", [VM_STATE_ATTACHING] = "attaching",
-        [VM_STATE_MANAGED] = "managed",     [VM_STATE_RECOVERING] = "recovering",
-        [VM_STATE_RELEASING] = "releasing", [VM_STATE_RELEASED] = "released",
-    };
-
-    return names[state];
+    eventfd_write(context->changed, 1);
+    eventfd_write(context->attention, 1);
 }
 
-/* Commands go by name, and a VM on the socket chooses its own: it must not stand in for another. */
-static void give_way(Vm *vm)
-{
-    for (unsigned i = 2; true; i++) {
-        g_autofree char *name = g_strdup_printf("%s#%u", vm->name, i);
-
-        if (!host_find_vm(vm->host, name)) {
-            g_free(vm->name);
-            vm->name = g_steal_pointer(&name);
-            return;
-        }
-    }
-}
-
-Vm *vm_new(Host *host, const char *name, const char *uuid)
+Vm *vm_new(VmContext *context, const char *name, const char *uuid)
 {
     Vm *vm = g_new0(Vm, 1);
 
-    vm->host = host;
+    vm->context = context;
     vm->name = text_sanitize(name);
     vm->uuid = g_strdup(uuid);
     vm->tag = vm_tag_default(VM_CLASS_OFF);
     vm->pidfd = -1;
-
-    Vm *namesake = host_find_vm(host, vm->name);
-
-    if (namesake && !uuid)
-        give_way(vm);
-    else if (namesake && !namesake->uuid)
-        give_way(namesake);
-    g_ptr_array_add(host->vms, vm);
     return vm;
 }
 
 void vm_free(Vm *vm)
 {
-    g_ptr_array_remove(vm->host->vms, vm);
+    if (vm->driver_state)
+        vm->driver->free(vm->driver_state);
+    g_datalist_clear(&vm->memos);
     g_clear_handle_id(&vm->pidfd_source, g_source_remove);
     g_clear_pointer(&vm->domain, virt_domain_unref);
     fd_clear(&vm->pidfd);
@@ -68,9 +44,19 @@ void vm_free(Vm *vm)
     g_free(vm->tag_problem);
     g_free(vm->reason);
     g_free(vm->alarm);
-    g_free(vm->stock_qemu);
-    g_clear_pointer(&vm->kernel, vm_kernel_free);
     g_free(vm);
+}
+
+void vm_step(Vm *vm, VmEvent event)
+{
+    if (!vm_phase_step(&vm->phase, event))
+        g_error("%s: event %d cannot happen in phase %d", vm->name, event, vm->phase);
+}
+
+void vm_rename(Vm *vm, const char *name)
+{
+    g_free(vm->name);
+    vm->name = text_sanitize(name);
 }
 
 static gboolean on_process_ended(G_GNUC_UNUSED int fd, G_GNUC_UNUSED GIOCondition condition,
@@ -114,17 +100,21 @@ void vm_fail(Vm *vm, const char *reason)
     vm->next_try_ns = clock_now_ns() + RETRY_NS;
 }
 
-/* One engine has to release it before the other can start. */
+void vm_retry_now(Vm *vm)
+{
+    vm->next_try_ns = 0;
+}
+
+/* One engine has to release it before another can start. */
 static bool has_wrong_engine(const Vm *vm)
 {
-    if (vm->kernel)
-        return vm->tag.engine == VM_ENGINE_PAGER;
-    return vm->uuid && vm->tag.engine == VM_ENGINE_KERNEL && (vm->session || vm->engaged);
+    return vm->uuid && vm->driver && vm->tag.engine != VM_ENGINE_AUTO &&
+           !g_str_equal(vm_engine_name(vm->tag.engine), vm->driver->name);
 }
 
 bool vm_is_wanted(const Vm *vm)
 {
-    return vm->tag.vm_class != VM_CLASS_OFF && !vm->released && !vm->host->leaving &&
+    return vm->tag.vm_class != VM_CLASS_OFF && !vm->released && !vm->context->leaving &&
            !has_wrong_engine(vm);
 }
 
@@ -134,14 +124,8 @@ VmBounds vm_bounds(const Vm *vm)
 
     vm_tag_resolve(&vm->tag, vm->ram_bytes, &bounds, NULL);
     if (!vm->tag_is_trusted)
-        bounds.min_bytes =
-            MIN(bounds.min_bytes, vm->host->settings->config->socket.largest_min_bytes);
+        bounds.min_bytes = MIN(bounds.min_bytes, vm->context->settings.largest_untrusted_min_bytes);
     return bounds;
-}
-
-const VmTag *vm_tag(const Vm *vm)
-{
-    return &vm->tag;
 }
 
 void vm_set_tag(Vm *vm, const VmTag *tag)
@@ -157,66 +141,59 @@ void vm_set_tag(Vm *vm, const VmTag *tag)
         vm_set_reason(vm, NULL);
     if (vm->dir)
         vm_save(vm, NULL);
-    host_poke(vm->host);
+    vm_context_poke(vm->context);
 }
 
-static VmState state_of(const Vm *vm)
+void vm_set_untrusted_tag(Vm *vm, const VmTag *tag)
 {
-    if (vm->releasing)
-        return VM_STATE_RELEASING;
-    if (vm->engine)
-        return VM_STATE_MANAGED;
-    if (vm->engaged)
-        return VM_STATE_RECOVERING;
-    if (vm->released)
-        return VM_STATE_RELEASED;
-    return vm_is_wanted(vm) && !vm->reason ? VM_STATE_ATTACHING : VM_STATE_UNMANAGED;
+    vm->tag = *tag;
 }
 
-static const char *reason_of(const Vm *vm, VmState state)
+void vm_set_tag_problem(Vm *vm, const char *problem)
 {
-    if (state == VM_STATE_RELEASED)
-        return "released by the operator; `vmtier set` manages it again";
-    if (state == VM_STATE_RECOVERING && !vm->reason)
-        return "waiting for its QEMU to connect";
-    if (state == VM_STATE_ATTACHING && vm->domain && vm->domain->state == VIRT_DOMAIN_INCOMING)
-        return "it is still starting or arriving; if it was restored paused, `virsh resume` it";
-    if (state == VM_STATE_UNMANAGED && vm->tag.vm_class == VM_CLASS_OFF)
-        return vm->tag_problem ? vm->tag_problem : "its class is off";
-    return vm->reason;
+    g_free(vm->tag_problem);
+    vm->tag_problem = g_strdup(problem);
 }
 
-void vm_describe(const Vm *vm, VmInfo *info)
+void vm_take_domain_tag(Vm *vm, const VirtDomain *domain)
 {
-    VmState state = state_of(vm);
-    VmBounds bounds = vm_bounds(vm);
+    g_autofree char *problem = domain->tag_error ? text_sanitize(domain->tag_error) : NULL;
 
-    *info = (VmInfo){
-        .name = vm->name,
-        .uuid = vm->uuid,
-        .pid = vm->pid,
-        .state = state,
-        .reason = reason_of(vm, state),
-        .alarm = vm->alarm || !vm->engine ? vm->alarm : vm->tag_problem,
-        .vm_class = vm->tag.vm_class,
-        .min_bytes = bounds.min_bytes,
-        .max_bytes = bounds.max_bytes,
-        .shares = vm->tag.shares,
-        .stats.ram_bytes = vm->ram_bytes,
-        .engine = vm->engine,
-        .tracker = vm->tracker,
-        .notifier = vm->notifier,
-    };
-    if (vm->engine)
-        vm->engine->ops->stats(vm->engine, &info->stats);
-    vm_kernel_describe(vm, info);
+    if (problem && g_strcmp0(problem, vm->tag_problem) != 0)
+        g_warning("%s: %s", vm->name, problem);
+    /* A slip in editing the tag leaves a managed VM as it was. */
+    if (!problem && !vm_tag_equal(&vm->tag, &domain->tag))
+        vm_set_tag(vm, &domain->tag);
+    vm_set_tag_problem(vm, problem);
+}
+
+void vm_update_domain(Vm *vm, const VirtDomain *domain)
+{
+    if (!vm->pid && domain->pid)
+        vm_set_process(vm, domain->pid, process_start_time(domain->pid));
+    g_clear_pointer(&vm->domain, virt_domain_unref);
+    vm->domain = virt_domain_ref(domain);
+    if (!vm->engine)
+        vm->ram_bytes = domain->ram_bytes;
+    vm_retry_now(vm);
+    vm_take_domain_tag(vm, domain);
+    vm_advance(vm);
+}
+
+void vm_domain_stopped(Vm *vm)
+{
+    /* Only the end of its process frees a store. */
+    if (vm->pidfd < 0 && !vm->engaged) {
+        vm->ended = true;
+        vm_advance(vm);
+    }
 }
 
 static void remove_files(void *data)
 {
     Vm *vm = data;
 
-    vm_remove_files(vm->dir, vm->host->tiers);
+    vm_remove_files(vm->context, vm->dir);
 }
 
 static void files_removed(void *data)
@@ -224,7 +201,7 @@ static void files_removed(void *data)
     Vm *vm = data;
 
     g_clear_pointer(&vm->dir, g_free);
-    vm->busy = false;
+    vm_step(vm, VM_EVENT_DONE);
     vm_advance(vm);
 }
 
@@ -236,27 +213,49 @@ static void let_go(Vm *vm)
     bool remembered = listed && (vm->released || (!vm->uuid && vm->tag_is_trusted));
 
     if (vm->dir && !remembered) {
-        if (vm->uuid && vm->host->virt && !vm->ended && !vm->host->leaving)
-            virt_hot_remove(vm->host->virt, vm->uuid, NULL, NULL);
-        vm->busy = true;
-        host_in_background(vm->host, remove_files, files_removed, vm);
+        if (vm->uuid && vm->context->virt && !vm->ended && !vm->context->leaving)
+            virt_hot_remove(vm->context->virt, vm->uuid, NULL, NULL);
+        vm_step(vm, VM_EVENT_CLEAN);
+        background_run(&vm->context->background, remove_files, files_removed, vm);
     } else if (!listed) {
         if (vm->ended)
             g_message("%s has ended", vm->name);
-        vm_free(vm);
+        vm->context->owner.gone(vm, vm->context->owner.data);
     }
+}
+
+static void find_driver(Vm *vm)
+{
+    const VmOwner *owner = &vm->context->owner;
+    g_autoptr(GError) error = NULL;
+
+    if (owner->admit(vm, owner->data, &error))
+        vm_pass_on(vm, NULL, NULL);
+    else
+        vm_fail(vm, error->message);
 }
 
 void vm_advance(Vm *vm)
 {
-    if (vm->busy)
+    if (vm_phase_is_busy(vm->phase))
         return;
-    if (vm->session)
-        vm_follow_session(vm);
-    else if (vm->kernel)
-        vm_follow_kernel(vm);
-    else if (vm->ended || !(vm->engaged || vm_is_wanted(vm)))
+    if (vm->driver)
+        vm->driver->advance(vm);
+    if (vm->driver)
+        return;
+    if (vm->ended || !vm_is_wanted(vm))
         let_go(vm);
-    else if (vm->uuid && clock_now_ns() >= vm->next_try_ns && domains_admit(vm))
-        vm_connect(vm);
+    else if (vm->uuid && clock_now_ns() >= vm->next_try_ns)
+        find_driver(vm);
+}
+
+bool vm_delays_exit(const Vm *vm, uint64_t *progress)
+{
+    *progress += vm->release_waiter.done_bytes + vm->engaged;
+    return (vm->ended && !vm->cannot_leave) || (vm->driver && vm->driver->delays_exit(vm));
+}
+
+VmRemains vm_abandon(Vm *vm)
+{
+    return vm->driver ? vm->driver->abandon(vm) : (VmRemains){0};
 }

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* A VM's dealings with the kernel engine: choosing it, finding the VM's RAM, letting go. */
-#include "registry.h"
+/* The kernel engine's driver: it finds the VM's RAM through libvirt, and keeps the engine set. */
+#include "vm_driver.h"
 
 #include <glib/gstdio.h>
 
@@ -22,7 +22,9 @@
     (1U << BLOCKER_HUGEPAGES | 1U << BLOCKER_LOCKED | 1U << BLOCKER_PASSTHROUGH |                  \
      1U << BLOCKER_ENCRYPTED)
 
-struct VmKernel {
+extern const VmDriver kernel_driver;
+
+typedef struct {
     /* Kept in the record. */
     char *why; /* it does not have the pager */
     bool forced;
@@ -36,7 +38,12 @@ struct VmKernel {
 
     char *limits;
     bool is_released;
-};
+} VmKernel;
+
+static VmKernel *kernel_of(const Vm *vm)
+{
+    return vm->driver_state;
+}
 
 static VmKernel *kernel_new(const char *why)
 {
@@ -47,8 +54,10 @@ static VmKernel *kernel_new(const char *why)
     return kernel;
 }
 
-void vm_kernel_free(VmKernel *kernel)
+static void kernel_free(void *state)
 {
+    VmKernel *kernel = state;
+
     g_free(kernel->why);
     g_array_unref(kernel->ranges);
     g_clear_pointer(&kernel->target.layout, engine_layout_unref);
@@ -75,7 +84,7 @@ static const struct {
 
 static bool save(Vm *vm, GError **error)
 {
-    const VmKernel *kernel = vm->kernel;
+    const VmKernel *kernel = kernel_of(vm);
 
     if (!vm_save(vm, error))
         return false;
@@ -97,7 +106,18 @@ static bool save(Vm *vm, GError **error)
     return record_save(record, path, error);
 }
 
-void vm_kernel_load(Vm *vm)
+/* The kernel holds the evicted pages. */
+static bool has_pages(G_GNUC_UNUSED const char *dir)
+{
+    return false;
+}
+
+static bool remove_files(G_GNUC_UNUSED const VmContext *context, const char *dir, GError **error)
+{
+    return cgroup_put_back(dir, error);
+}
+
+static void recover(Vm *vm)
 {
     g_autoptr(GError) error = NULL;
 
@@ -105,15 +125,15 @@ void vm_kernel_load(Vm *vm)
         g_warning("%s: %s", vm->name, error->message);
 
     g_autofree char *path = record_path(vm);
-    g_autoptr(GKeyFile) record = vm->engaged ? NULL : record_load(path, RECORD_VERSION, NULL);
+    g_autoptr(GKeyFile) record = vm->driver ? NULL : record_load(path, RECORD_VERSION, NULL);
     g_autofree char *why = record ? g_key_file_get_string(record, RECORD_GROUP, "why", NULL) : NULL;
 
     /* Without the record, libvirt tells it all again. */
     if (!why)
         return;
-    vm->kernel = kernel_new(why);
-    vm->kernel->forced = g_key_file_get_boolean(record, RECORD_GROUP, "forced", NULL);
-    vm->kernel->ram_bytes = g_key_file_get_uint64(record, RECORD_GROUP, "ram-bytes", NULL);
+    vm_take(vm, &kernel_driver, kernel_new(why));
+    kernel_of(vm)->forced = g_key_file_get_boolean(record, RECORD_GROUP, "forced", NULL);
+    kernel_of(vm)->ram_bytes = g_key_file_get_uint64(record, RECORD_GROUP, "ram-bytes", NULL);
     for (unsigned i = 0; i < RAM_MAX_RANGES; i++) {
         g_autofree char *group = g_strdup_printf("range %u", i);
         RamRange range;
@@ -123,7 +143,7 @@ void vm_kernel_load(Vm *vm)
                 g_key_file_get_uint64(record, group, range_fields[f].key, NULL);
         if (!ram_range_is_valid(&range))
             break;
-        g_array_append_val(vm->kernel->ranges, range);
+        g_array_append_val(kernel_of(vm)->ranges, range);
     }
 }
 
@@ -185,7 +205,7 @@ static void refuse(Vm *vm, const char *why, const GError *error)
                                       : "The kernel engine cannot manage it",
                         error->message);
 
-    vm_fail(vm, reason);
+    vm_pass_on(vm, &kernel_driver, reason);
 }
 
 static void forget(Vm *vm)
@@ -194,34 +214,38 @@ static void forget(Vm *vm)
 
     if (path)
         g_unlink(path);
-    g_clear_pointer(&vm->kernel, vm_kernel_free);
+    vm_drop(vm);
 }
 
 static void give_up(Vm *vm, const GError *error)
 {
-    if (!vm->ended)
-        refuse(vm, vm->kernel->why, error);
-    vm->next_try_ns = clock_now_ns() + RETRY_NS;
+    /* Both may be part of the state that goes first. */
+    g_autofree char *why = g_strdup(kernel_of(vm)->why);
+    g_autoptr(GError) cause = g_error_copy(error);
+
     forget(vm);
+    if (!vm->ended)
+        refuse(vm, why, cause);
+    vm->next_try_ns = clock_now_ns() + RETRY_NS;
 }
 
 static void free_engine(Vm *vm)
 {
-    g_clear_pointer(&vm->kernel->engine, kernel_engine_free);
+    g_clear_pointer(&kernel_of(vm)->engine, kernel_engine_free);
 }
 
-static void engine_freed(Vm *vm)
+static const char *engine_freed(Vm *vm)
 {
-    if (vm->kernel->is_released)
-        g_message("%s is released", vm->name);
-    vm_release_ended(vm, vm->kernel->is_released ? NULL : "the VM has ended or changed its RAM");
+    bool is_released = kernel_of(vm)->is_released;
+
     forget(vm);
+    return is_released ? NULL : "the VM has ended or changed its RAM";
 }
 
 static void stop(Vm *vm)
 {
     /* Here and now: the background call may wait for a disk, and the daemon not for the call. */
-    kernel_engine_let_go(vm->kernel->engine);
+    kernel_engine_let_go(kernel_of(vm)->engine);
     vm_stop_engine(vm, free_engine, engine_freed);
 }
 
@@ -229,13 +253,13 @@ static void set_policy(Vm *vm)
 {
     bool wanted = vm_is_wanted(vm);
 
-    kernel_engine_set_policy(vm->kernel->engine, wanted ? vm->tag.vm_class : VM_CLASS_OFF,
+    kernel_engine_set_policy(kernel_of(vm)->engine, wanted ? vm->tag.vm_class : VM_CLASS_OFF,
                              wanted ? vm_bounds(vm).min_bytes : 0);
 }
 
 static void make_engine(void *data)
 {
-    VmKernel *kernel = ((Vm *)data)->kernel;
+    VmKernel *kernel = kernel_of(data);
     g_autoptr(GError) problem = NULL;
     g_autoptr(Sampler) sampler = ept_sampler_new(kernel->target.pid, &problem);
 
@@ -247,9 +271,9 @@ static void make_engine(void *data)
 static void engine_made(void *data)
 {
     Vm *vm = data;
-    VmKernel *kernel = vm->kernel;
+    VmKernel *kernel = kernel_of(vm);
 
-    vm->busy = false;
+    vm_end_call(vm);
     if (kernel->engine) {
         vm->immovable = false;
         set_policy(vm);
@@ -265,7 +289,7 @@ static void engine_made(void *data)
 
 static void start(Vm *vm)
 {
-    VmKernel *kernel = vm->kernel;
+    VmKernel *kernel = kernel_of(vm);
     g_autoptr(GError) error = NULL;
 
     kernel->target.layout = make_layout(kernel, &error);
@@ -276,17 +300,17 @@ static void start(Vm *vm)
     kernel->target.pid = vm->pid;
     kernel->target.pidfd = vm->pidfd;
     kernel->target.vm_dir = vm->dir;
-    kernel->target.options = vm->host->settings->kernel;
+    kernel->target.options = vm->context->settings.kernel;
     kernel->target.only_to_restore = !vm_is_wanted(vm);
-    vm->busy = true;
-    host_in_background(vm->host, make_engine, engine_made, vm);
+    vm_begin_call(vm);
+    background_run(&vm->context->background, make_engine, engine_made, vm);
 }
 
 static void on_ram_found(const GError *error, void *data)
 {
     Vm *vm = data;
 
-    vm->busy = false;
+    vm_end_call(vm);
     if (error)
         give_up(vm, error);
     else if (!vm_is_wanted(vm))
@@ -315,20 +339,18 @@ static bool check_possible(const Vm *vm, GError **error)
     return kernel_engine_check_host(error);
 }
 
-void vm_try_kernel(Vm *vm, const char *why)
+static void offer(Vm *vm, const char *why)
 {
     g_autoptr(GError) error = NULL;
 
-    if (vm->engaged || vm->ended || !vm_is_wanted(vm)) {
-        vm_fail(vm, why);
-    } else if (!check_possible(vm, &error)) {
+    if (!check_possible(vm, &error)) {
         refuse(vm, why, error);
     } else if (vm->domain->state != VIRT_DOMAIN_INCOMING) {
-        vm->kernel = kernel_new(why);
-        vm->kernel->forced = vm->tag.engine == VM_ENGINE_KERNEL;
-        vm->kernel->ram_bytes = vm->domain->ram_bytes;
-        vm->busy = true;
-        virt_find_ram(vm->host->virt, vm->uuid, vm->kernel->ranges, on_ram_found, vm);
+        vm_take(vm, &kernel_driver, kernel_new(why));
+        kernel_of(vm)->forced = vm->tag.engine == VM_ENGINE_KERNEL;
+        kernel_of(vm)->ram_bytes = vm->domain->ram_bytes;
+        vm_begin_call(vm);
+        virt_find_ram(vm->context->virt, vm->uuid, kernel_of(vm)->ranges, on_ram_found, vm);
     }
 }
 
@@ -337,27 +359,26 @@ static bool is_out_of_date(const Vm *vm)
 {
     const VirtDomain *domain = vm->domain;
 
-    return domain && vm_is_wanted(vm) && !vm->releasing &&
-           (domain->ram_bytes != vm->kernel->ram_bytes || is_immovable(domain) ||
+    return domain && vm_is_wanted(vm) && !vm_is_releasing(vm) &&
+           (domain->ram_bytes != kernel_of(vm)->ram_bytes || is_immovable(domain) ||
             kernel_engine_is_outdated(vm->engine) ||
-            (vm->kernel->forced && vm->tag.engine == VM_ENGINE_AUTO));
+            (kernel_of(vm)->forced && vm->tag.engine == VM_ENGINE_AUTO));
 }
 
 static void update_limits(Vm *vm)
 {
     char *limits = kernel_engine_limits(vm->engine);
 
-    if (limits && g_strcmp0(limits, vm->kernel->limits) != 0 && vm_is_wanted(vm))
+    if (limits && g_strcmp0(limits, kernel_of(vm)->limits) != 0 && vm_is_wanted(vm))
         g_message("%s: %s", vm->name, limits);
-    g_free(vm->kernel->limits);
-    vm->kernel->limits = limits;
+    g_free(kernel_of(vm)->limits);
+    kernel_of(vm)->limits = limits;
 }
 
-void vm_follow_kernel(Vm *vm)
+static void advance(Vm *vm)
 {
     if (!vm->engine && vm->ended) {
         forget(vm);
-        host_poke(vm->host);
     } else if (!vm->engine) {
         start(vm);
     } else if (vm->ended || is_out_of_date(vm)) {
@@ -365,28 +386,47 @@ void vm_follow_kernel(Vm *vm)
     } else if (vm->cannot_leave) {
         g_warning("%s keeps running with pages in the host's swap, which the kernel brings back",
                   vm->name);
-        vm->host->left_in_swap++;
+        vm->context->left_behind++;
         stop(vm);
     } else {
         set_policy(vm);
         update_limits(vm);
-        vm->kernel->is_released = vm_tend_engine(vm);
-        if (vm->kernel->is_released)
+        kernel_of(vm)->is_released = vm_tend_engine(vm);
+        if (kernel_of(vm)->is_released)
             stop(vm);
     }
 }
 
-void vm_kernel_describe(const Vm *vm, VmInfo *info)
+static void describe(const Vm *vm, VmInfo *info)
 {
-    if (vm->kernel && vm->engine) {
-        info->engine_reason = vm->kernel->why;
-        info->engine_limits = vm->kernel->limits;
+    if (vm->engine) {
+        info->engine_reason = kernel_of(vm)->why;
+        info->engine_limits = kernel_of(vm)->limits;
     }
-    if (vm_is_counted_only(vm))
-        info->stats.resident_bytes = vm->ram_bytes;
 }
 
-bool vm_is_counted_only(const Vm *vm)
+static bool delays_exit(G_GNUC_UNUSED const Vm *vm)
 {
-    return vm->immovable && !vm->engine && !vm->ended && vm_is_wanted(vm);
+    return true;
 }
+
+static VmRemains abandon(Vm *vm)
+{
+    if (!vm->engine)
+        return (VmRemains){0};
+    kernel_engine_let_go(vm->engine);
+    return (VmRemains){.has_pages_out = true, .has_threads = true};
+}
+
+const VmDriver kernel_driver = {
+    .name = "kernel",
+    .has_pages = has_pages,
+    .recover = recover,
+    .remove_files = remove_files,
+    .offer = offer,
+    .advance = advance,
+    .describe = describe,
+    .delays_exit = delays_exit,
+    .abandon = abandon,
+    .free = kernel_free,
+};

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* A VM's dealings with the pager: connecting, admitting, detaching. */
-#include "registry.h"
+/* The pager's driver. Its state is the Session with the VM's QEMU, or NULL while there is none. */
+#include "vm_pager.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -9,31 +9,62 @@
 #include "util/error.h"
 #include "util/fd.h"
 #include "util/process.h"
+#include "vm_driver.h"
 
 /* Where a domain's QEMU listens. Any daemon can reach it there, without libvirt or QMP. */
 #define LINK_NAME       "link"
 #define LINK_DRAFT_NAME "link.new"
 
+/* A memo, with QEMU's words: it has no vmtier object, so asking it again is useless. */
+#define STOCK_QEMU "stock-qemu"
+
+extern const VmDriver pager_driver;
+
+static void hold(Vm *vm, Session *session)
+{
+    if (!vm->driver)
+        vm_take(vm, &pager_driver, NULL);
+    vm->driver_state = session;
+}
+
+/* Without a session, the driver keeps only a VM whose pages it may hold. */
+static void drop_unless_needed(Vm *vm)
+{
+    if (vm->ended)
+        vm->engaged = false;
+    if (!vm->engaged)
+        vm_drop(vm);
+}
+
+static bool remove_files(const VmContext *context, const char *dir, GError **error)
+{
+    if (session_remove_store(dir, context->tiers, error))
+        return true;
+    g_prefix_error(error, "cannot free the store in %s: ", dir);
+    return false;
+}
+
 static void free_session(Vm *vm)
 {
-    session_free(vm->session);
+    session_free(vm->driver_state);
 }
 
 static void free_session_and_store(Vm *vm)
 {
     g_autoptr(GError) error = NULL;
 
-    session_free(vm->session);
-    if (!session_remove_store(vm->dir, vm->host->tiers, &error))
-        g_warning("cannot free the store in %s: %s", vm->dir, error->message);
+    session_free(vm->driver_state);
+    if (!remove_files(vm->context, vm->dir, &error))
+        g_warning("%s", error->message);
 }
 
-static void session_freed(Vm *vm)
+static const char *session_freed(Vm *vm)
 {
-    vm->session = NULL;
-    if (vm->releasing && !vm->engaged)
-        g_message("%s is released", vm->name);
-    vm_release_ended(vm, vm->engaged ? "the VM has ended or lost its connection" : NULL);
+    const char *failure = vm->engaged ? "the VM has ended or lost its connection" : NULL;
+
+    vm->driver_state = NULL;
+    drop_unless_needed(vm);
+    return failure;
 }
 
 static void close_session(Vm *vm, const SessionStatus *status)
@@ -48,7 +79,7 @@ static void close_session(Vm *vm, const SessionStatus *status)
         else
             vm_fail(vm, status->reason);
     }
-    session_stop(vm->session, NULL);
+    session_stop(vm->driver_state, NULL);
     vm_stop_engine(vm, vm->dir && !vm->engaged ? free_session_and_store : free_session,
                    session_freed);
 }
@@ -68,21 +99,21 @@ static bool admit(Vm *vm, const SessionStatus *status, GError **error)
         return fail(error, VMTIER_ERROR_FAILED,
                     "cannot recover its evicted pages: %s has no store for it that this vmtierd "
                     "can read; start the release that managed it, with the same --runtime-dir",
-                    vm->host->runtime->dir);
+                    vm->context->runtime->dir);
     if (status->pid != vm->pid)
         vm_set_process(vm, status->pid, process_start_time(status->pid));
     if (!vm_save(vm, error))
         return false;
-    session_admit(vm->session, vm->dir, vm->name);
+    session_admit(vm->driver_state, vm->dir, vm->name);
     return true;
 }
 
-void vm_follow_session(Vm *vm)
+static void follow_session(Vm *vm)
 {
     g_autoptr(GError) error = NULL;
     SessionStatus status;
 
-    session_status(vm->session, &status);
+    session_status(vm->driver_state, &status);
     if (vm->ended || status.phase == SESSION_ENDED) {
         close_session(vm, &status);
         return;
@@ -95,18 +126,18 @@ void vm_follow_session(Vm *vm)
         if (*status.reason)
             vm_set_reason(vm, status.reason);
         if (*status.reason && !vm_is_wanted(vm))
-            session_stop(vm->session, NULL);
+            session_stop(vm->driver_state, NULL);
         break;
     case SESSION_SERVING:
         vm->engaged = true;
         if ((vm->engine || vm_start_engine(vm, status.engine, &error)) && vm_tend_engine(vm))
-            session_disengage(vm->session);
+            session_disengage(vm->driver_state);
         break;
     default:
         break;
     }
     if (error)
-        session_stop(vm->session, error->message);
+        session_stop(vm->driver_state, error->message);
 }
 
 static void on_hot_added(const GError *failure, void *data)
@@ -114,12 +145,14 @@ static void on_hot_added(const GError *failure, void *data)
     Vm *vm = data;
     g_autofree char *draft = g_build_filename(vm->dir, LINK_DRAFT_NAME, NULL);
     g_autofree char *link = g_build_filename(vm->dir, LINK_NAME, NULL);
+    bool is_stock = g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU);
 
-    vm->busy = false;
-    if (g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU))
-        vm->stock_qemu = g_strdup(failure->message);
-    if (vm->stock_qemu || g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_REFUSED))
-        vm_try_kernel(vm, failure->message);
+    vm_end_call(vm);
+    drop_unless_needed(vm);
+    if (is_stock)
+        g_datalist_set_data_full(&vm->memos, STOCK_QEMU, g_strdup(failure->message), g_free);
+    if (is_stock || g_error_matches(failure, VIRT_ERROR, VIRT_ERROR_REFUSED))
+        vm_pass_on(vm, &pager_driver, failure->message);
     /* Only now: had an engaged object refused to make way, its socket would be the only way in. */
     else if (failure || rename(draft, link) < 0)
         vm_fail(vm, failure ? failure->message : g_strerror(errno));
@@ -135,39 +168,127 @@ static bool hot_add(Vm *vm, GError **error)
 
     if (listener < 0)
         return fail_errno(error, "cannot make a socket in %s", vm->dir);
-    vm->busy = true;
-    virt_hot_add(vm->host->virt, vm->uuid, listener, on_hot_added, vm);
+    hold(vm, NULL);
+    vm_begin_call(vm);
+    virt_hot_add(vm->context->virt, vm->uuid, listener, on_hot_added, vm);
     return true;
 }
 
-void vm_connect(Vm *vm)
+/* Connects to the QEMU of a domain, adding the vmtier object to it if need be. */
+static void connect_to_qemu(Vm *vm)
 {
-    if (vm->tag.engine == VM_ENGINE_KERNEL && !vm->engaged) {
-        if (vm->domain)
-            vm_try_kernel(vm, "its tag asks for the kernel engine");
-        return;
-    }
-
+    const char *stock_qemu = g_datalist_get_data(&vm->memos, STOCK_QEMU);
     int socket = vm->dir ? socket_connect_to(vm->dir, LINK_NAME) : -1;
     g_autoptr(GError) error = NULL;
 
     if (socket >= 0) {
-        vm->session = session_new(vm->host->pagers, socket, vm->host->changed);
+        Session *session = session_new(vm->context->pagers, socket, vm->context->changed);
+
+        if (session)
+            hold(vm, session);
         return;
     }
     if (vm->dir && errno != ENOENT && errno != ECONNREFUSED) {
         fail_errno(&error, "cannot connect to its QEMU");
     } else if (!vm->domain) {
         return;
-    } else if (vm->stock_qemu) {
-        vm_try_kernel(vm, vm->stock_qemu);
+    } else if (stock_qemu) {
+        vm_pass_on(vm, &pager_driver, stock_qemu);
     } else if (vm->domain->blockers) {
         g_autofree char *blockers = blockers_describe(vm->domain->blockers);
 
-        vm_try_kernel(vm, blockers);
+        vm_pass_on(vm, &pager_driver, blockers);
     } else if (vm->domain->state != VIRT_DOMAIN_INCOMING) {
         hot_add(vm, &error);
     }
     if (error)
         vm_fail(vm, error->message);
+}
+
+static void offer(Vm *vm, G_GNUC_UNUSED const char *why)
+{
+    if (vm->tag.engine == VM_ENGINE_AUTO || vm->tag.engine == VM_ENGINE_PAGER) {
+        connect_to_qemu(vm);
+    } else if (vm->domain) {
+        g_autofree char *asked =
+            g_strdup_printf("its tag asks for the %s engine", vm_engine_name(vm->tag.engine));
+
+        vm_pass_on(vm, &pager_driver, asked);
+    }
+}
+
+static void advance(Vm *vm)
+{
+    if (vm->driver_state)
+        follow_session(vm);
+    else if (vm->ended)
+        drop_unless_needed(vm);
+    else if (vm->uuid && clock_now_ns() >= vm->next_try_ns)
+        connect_to_qemu(vm);
+}
+
+static void recover(Vm *vm)
+{
+    if (session_has_store(vm->dir)) {
+        vm->engaged = true;
+        hold(vm, NULL);
+    }
+}
+
+static void describe(G_GNUC_UNUSED const Vm *vm, VmInfo *info)
+{
+    if (info->state == VM_STATE_RECOVERING && !info->reason)
+        info->reason = "waiting for its QEMU to connect";
+}
+
+static bool delays_exit(const Vm *vm)
+{
+    return !vm->cannot_leave && (vm->engaged || vm->driver_state);
+}
+
+static VmRemains abandon(Vm *vm)
+{
+    VmRemains remains = {.has_pages_out = vm->engaged && !vm->ended,
+                         .has_threads = vm->driver_state != NULL};
+
+    if (remains.has_pages_out)
+        g_warning("%s is left recoverable (%s). It waits at its next fault until vmtierd runs "
+                  "again with --runtime-dir %s",
+                  vm->name, vm->reason ? vm->reason : "it or its disk does not answer",
+                  vm->context->runtime->dir);
+    return remains;
+}
+
+static void free_state(void *session)
+{
+    session_free(session);
+}
+
+const VmDriver pager_driver = {
+    .name = "pager",
+    .has_pages = session_has_store,
+    .recover = recover,
+    .remove_files = remove_files,
+    .offer = offer,
+    .advance = advance,
+    .describe = describe,
+    .delays_exit = delays_exit,
+    .abandon = abandon,
+    .free = free_state,
+};
+
+bool vm_has_session(const Vm *vm)
+{
+    return vm->driver == &pager_driver && vm->driver_state;
+}
+
+bool vm_can_take_session(const Vm *vm)
+{
+    return !vm_phase_is_busy(vm->phase) &&
+           (!vm->driver || (vm->driver == &pager_driver && !vm->driver_state));
+}
+
+void vm_take_session(Vm *vm, Session *session)
+{
+    hold(vm, session);
 }

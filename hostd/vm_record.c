@@ -1,10 +1,9 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* What a successor needs to know of a VM, without asking libvirt. */
-#include "registry.h"
+#include "vm_driver.h"
 
 #include <glib/gstdio.h>
 
-#include "engine/kernel/cgroup.h"
 #include "util/crash.h"
 #include "util/error.h"
 #include "util/record.h"
@@ -22,10 +21,11 @@ static char *pid_namespace(void)
 bool vm_save(Vm *vm, GError **error)
 {
     if (!vm->dir) {
-        g_autofree char *dir = g_build_filename(vm->host->runtime->vms_dir, "vm-XXXXXX", NULL);
+        g_autofree char *dir = g_build_filename(vm->context->runtime->vms_dir, "vm-XXXXXX", NULL);
 
         if (!g_mkdtemp(dir))
-            return fail_errno(error, "cannot make a directory in %s", vm->host->runtime->vms_dir);
+            return fail_errno(error, "cannot make a directory in %s",
+                              vm->context->runtime->vms_dir);
         vm->dir = g_steal_pointer(&dir);
     }
 
@@ -64,13 +64,21 @@ static void load_tag(Vm *vm, GKeyFile *record)
     vm->tag_is_trusted = g_key_file_get_boolean(record, "tag", "trusted", NULL);
 }
 
-static bool load(Host *host, const char *dir, GError **error)
+bool vm_dir_has_pages(const VmContext *context, const char *dir)
+{
+    for (const VmDriver *const *driver = context->drivers; *driver; driver++)
+        if ((*driver)->has_pages(dir))
+            return true;
+    return false;
+}
+
+Vm *vm_load(VmContext *context, const char *dir, GError **error)
 {
     g_autofree char *path = g_build_filename(dir, RECORD_NAME, NULL);
     g_autoptr(GKeyFile) record = record_load(path, RECORD_VERSION, error);
 
     if (!record)
-        return false;
+        return NULL;
 
     g_autofree char *name = g_key_file_get_string(record, RECORD_GROUP, "name", NULL);
     g_autofree char *uuid = g_key_file_get_string(record, RECORD_GROUP, "uuid", NULL);
@@ -79,73 +87,53 @@ static bool load(Host *host, const char *dir, GError **error)
     g_autofree char *its_namespace =
         g_key_file_get_string(record, RECORD_GROUP, "pid-namespace", NULL);
     g_autofree char *namespace = pid_namespace();
-    bool has_store = session_has_store(dir);
+    bool has_store = vm_dir_has_pages(context, dir);
 
     /* A store is made only once the process is known; without one, it could be taken for dead. */
-    if (!name || (has_store && (pid <= 0 || start_time == 0)))
-        return fail(error, VMTIER_ERROR_INVALID, "%s is damaged", path);
-    if (has_store && g_strcmp0(its_namespace, namespace) != 0)
-        return fail(error, VMTIER_ERROR_INVALID,
-                    "%s was written in another PID namespace; run vmtierd in that one", path);
-    /* From a release that could not read the record with the store. */
-    if (!has_store && host_find_process(host, pid)) {
-        vm_remove_files(dir, host->tiers);
-        return true;
+    if (!name || (has_store && (pid <= 0 || start_time == 0))) {
+        fail(error, VMTIER_ERROR_INVALID, "%s is damaged", path);
+        return NULL;
+    }
+    if (has_store && g_strcmp0(its_namespace, namespace) != 0) {
+        fail(error, VMTIER_ERROR_INVALID,
+             "%s was written in another PID namespace; run vmtierd in that one", path);
+        return NULL;
     }
 
-    Vm *vm = vm_new(host, name, uuid);
+    Vm *vm = vm_new(context, name, uuid);
 
     vm->dir = g_strdup(dir);
     vm->ram_bytes = g_key_file_get_uint64(record, RECORD_GROUP, "ram-bytes", NULL);
     vm->released = g_key_file_get_boolean(record, RECORD_GROUP, "released", NULL);
-    vm->engaged = has_store;
     load_tag(vm, record);
     if (pid > 0)
         vm_set_process(vm, pid, start_time);
     else
         vm->ended = true;
-    vm_kernel_load(vm);
-    return true;
+    return vm;
 }
 
-static void load_those(Host *host, bool with_store)
+void vm_recover(Vm *vm)
 {
-    g_autoptr(GDir) entries = g_dir_open(host->runtime->vms_dir, 0, NULL);
+    for (const VmDriver *const *driver = vm->context->drivers; *driver; driver++)
+        (*driver)->recover(vm);
+}
 
-    for (const char *name; entries && (name = g_dir_read_name(entries));) {
-        g_autofree char *dir = g_build_filename(host->runtime->vms_dir, name, NULL);
+void vm_remove_files(const VmContext *context, const char *dir)
+{
+    bool undone = true;
+
+    for (const VmDriver *const *driver = context->drivers; *driver; driver++) {
         g_autoptr(GError) error = NULL;
 
-        if (session_has_store(dir) != with_store || load(host, dir, &error))
-            continue;
-        if (g_error_matches(error, G_FILE_ERROR, G_FILE_ERROR_NOENT) && !with_store) {
-            vm_remove_files(dir, host->tiers);
-        } else {
-            g_warning("%s. The store beside it is left untouched, and its VM waits",
-                      error->message);
-            host->unreadable_stores++;
+        if (!(*driver)->remove_files(context, dir, &error)) {
+            g_warning("%s", error->message);
+            undone = false;
         }
     }
-}
-
-void vm_load_all(Host *host)
-{
-    load_those(host, true);
-    load_those(host, false);
-}
-
-void vm_remove_files(const char *dir, Tiers *tiers)
-{
-    g_autoptr(GError) error = NULL;
-
-    if (!cgroup_put_back(dir, &error)) {
-        g_warning("%s", error->message);
+    /* The record stays, so that the next daemon tries again. */
+    if (!undone)
         return;
-    }
-    if (!session_remove_store(dir, tiers, &error)) {
-        g_warning("cannot free the store in %s: %s", dir, error->message);
-        return;
-    }
     crash_point("vm-store-removed");
 
     g_autoptr(GDir) entries = g_dir_open(dir, 0, NULL);

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* vm.sock, where a QEMU without libvirt attaches, and the limits on what it may ask for. */
-#include "registry.h"
+#include "host_internal.h"
 
 #include <glib-unix.h>
 #include <sys/socket.h>
@@ -10,6 +10,7 @@
 #include "util/fd.h"
 #include "util/process.h"
 #include "util/text.h"
+#include "vm_pager.h"
 
 #define SOCKET_NAME "vm.sock"
 /* Connections of unknown processes that have not said HELLO. */
@@ -38,7 +39,7 @@ static bool has_room_for(const VmSocket *socket, pid_t pid)
         if (g_array_index(socket->newcomers, Newcomer, i).pid == pid)
             return false;
     /* A VM that waits for recovery gets in, whoever else crowds the door. */
-    return vm ? !vm->session : socket->newcomers->len < MAX_STRANGERS;
+    return vm ? !vm_has_session(vm) : socket->newcomers->len < MAX_STRANGERS;
 }
 
 static gboolean on_connection(int fd, GIOCondition condition, void *data);
@@ -68,7 +69,8 @@ static gboolean on_connection(int fd, G_GNUC_UNUSED GIOCondition condition, void
         return G_SOURCE_CONTINUE;
     }
 
-    Session *session = session_new(socket->host->pagers, connection, socket->host->changed);
+    Session *session =
+        session_new(socket->host->context.pagers, connection, socket->host->context.changed);
 
     if (session)
         g_array_append_vals(socket->newcomers, &(Newcomer){session, peer.pid}, 1);
@@ -76,16 +78,16 @@ static gboolean on_connection(int fd, G_GNUC_UNUSED GIOCondition condition, void
 }
 
 /* Its min is a share of a size that is not known yet: vm_bounds() limits that. */
-static void take_tag(Vm *vm, const VmtierHello *hello)
+static void take_tag(const Host *host, Vm *vm, const VmtierHello *hello)
 {
-    const ConfigSocket *limits = &vm->host->settings->config->socket;
+    const ConfigSocket *limits = &host->settings->config->socket;
     VmTagText text = {hello->vm_class, hello->min, hello->max, hello->shares, NULL};
     g_autoptr(GError) error = NULL;
     VmTag asked;
 
     if (!vm_tag_parse(&text, &asked, &error)) {
-        g_free(vm->tag_problem);
-        vm->tag_problem = g_strconcat("-object vmtier: ", error->message, NULL);
+        g_prefix_error(&error, "-object vmtier: ");
+        vm_set_tag_problem(vm, error->message);
         return;
     }
 
@@ -93,10 +95,10 @@ static void take_tag(Vm *vm, const VmtierHello *hello)
 
     allowed.vm_class = MIN(asked.vm_class, limits->highest_class);
     allowed.shares = MIN(asked.shares, limits->largest_shares);
-    if (!vm_tag_equal(&allowed, &asked) && !vm_tag_equal(&allowed, &vm->tag))
+    if (!vm_tag_equal(&allowed, &asked) && !vm_tag_equal(&allowed, vm_tag(vm)))
         g_message("%s asks for more than [socket] allows, and gets class %s with %u shares",
-                  vm->name, vm_class_name(allowed.vm_class), allowed.shares);
-    vm->tag = allowed;
+                  vm_name(vm), vm_class_name(allowed.vm_class), allowed.shares);
+    vm_set_untrusted_tag(vm, &allowed);
 }
 
 static unsigned count_socket_vms(const Host *host)
@@ -104,7 +106,7 @@ static unsigned count_socket_vms(const Host *host)
     unsigned count = 0;
 
     for (unsigned i = 0; i < host->vms->len; i++)
-        count += !((Vm *)host->vms->pdata[i])->uuid;
+        count += !vm_uuid(host->vms->pdata[i]);
     return count;
 }
 
@@ -113,21 +115,22 @@ static const char *hand_over(Host *host, Session *session, const SessionStatus *
 {
     Vm *vm = host_find_process(host, status->pid);
 
-    if (vm && vm->uuid)
+    if (vm && vm_uuid(vm))
         return "its libvirt domain is tagged; remove either the tag or -object vmtier";
-    if (vm && (vm->session || vm->busy))
+    if (vm && !vm_can_take_session(vm))
         return "";
     if (!vm && count_socket_vms(host) >= host->settings->config->socket.most_vms)
         return "too many VMs are attached; raise most-vms in the [socket] section";
     if (!vm) {
         g_autofree char *fallback = g_strdup_printf("qemu-%d", status->pid);
+        const char *name = *status->hello->name ? status->hello->name : fallback;
 
-        vm = vm_new(host, *status->hello->name ? status->hello->name : fallback, NULL);
+        vm = host_add_vm(host, vm_new(&host->context, name, NULL));
         vm_set_process(vm, status->pid, process_start_time(status->pid));
     }
-    if (!vm->tag_is_trusted)
-        take_tag(vm, status->hello);
-    vm->session = session;
+    if (!vm_tag_is_trusted(vm))
+        take_tag(host, vm, status->hello);
+    vm_take_session(vm, session);
     return NULL;
 }
 
@@ -141,7 +144,8 @@ static void dismiss(VmSocket *socket, Session *session, const char *reason)
         socket->last_refusal = g_steal_pointer(&text);
     }
     session_stop(session, reason);
-    host_in_background(socket->host, (void (*)(void *))session_free, NULL, session);
+    background_run(&socket->host->context.background, (void (*)(void *))session_free, NULL,
+                   session);
 }
 
 void vm_socket_follow_sessions(VmSocket *socket)
@@ -176,17 +180,17 @@ void vm_socket_set_access(VmSocket *socket)
 
 VmSocket *vm_socket_new(Host *host, GError **error)
 {
-    int fd = socket_listen_at(host->runtime->dir, SOCKET_NAME);
+    int fd = socket_listen_at(host->context.runtime->dir, SOCKET_NAME);
 
     if (fd < 0) {
-        fail_errno(error, "cannot listen on %s/" SOCKET_NAME, host->runtime->dir);
+        fail_errno(error, "cannot listen on %s/" SOCKET_NAME, host->context.runtime->dir);
         return NULL;
     }
 
     VmSocket *socket = g_new0(VmSocket, 1);
 
     socket->host = host;
-    socket->path = g_build_filename(host->runtime->dir, SOCKET_NAME, NULL);
+    socket->path = g_build_filename(host->context.runtime->dir, SOCKET_NAME, NULL);
     socket->fd = fd;
     socket->newcomers = g_array_new(false, false, sizeof(Newcomer));
     vm_socket_set_access(socket);

@@ -67,7 +67,7 @@ typedef struct {
     uint64_t throttled_faults; /* faults that had to wait for room */
     bool scanning;             /* something reads all of RAM: samples mean nothing now */
     bool pool_is_stuck;        /* write_back has lately freed nothing: do not count on it */
-    uint64_t cold_bytes;       /* a guess, from an engine that has reclaim */
+    uint64_t cold_bytes;       /* a guess, from an engine that can pick_victims */
 } EngineStats;
 
 typedef enum {
@@ -77,18 +77,29 @@ typedef enum {
     FAULT_SOURCE_COUNT,
 } FaultSource;
 
-/* What the budget loop allows a VM until it next looks. */
+/* How far a VM may grow until the budget loop next looks at it. */
 typedef struct {
     VmClass vm_class;
-    int64_t frames;   /* growth by more than this calls for the loop's attention */
-    bool binding;     /* and has to wait for the next grant, if the engine can make it */
-    double pool_fill; /* of all pools together, against their limit */
+    int64_t frames;   /* after so many more resident frames, the engine asks for a look */
+    bool binding;     /* and faults wait for the next grant, if the engine can hold them */
+    double pool_fill; /* the size of all pools together, over their limit */
     bool tighten;     /* a denser pool is worth slower faults now */
 } EngineGrant;
 
-/* Any thread may call these. Those marked "blocks" stay off the main loop. */
+/* What only some engines can do. Each capability brings one operation. */
+typedef struct {
+    bool drop_mappings; /* it can unmap frames in the VM's process, as the refault sampler needs */
+    bool pick_victims;  /* it chooses the frames to evict itself: call reclaim, not evict */
+    bool use_own_disk;  /* it does not use the tiers: ask disk_has_room */
+} EngineCapabilities;
+
+/*
+ * Every operation is required, except those that belong to a capability. Any thread may call them.
+ * Those marked "blocks" stay off the main loop.
+ */
 typedef struct {
     const char *name;
+    EngineCapabilities can;
     void (*stats)(Engine *engine, EngineStats *stats);
     void (*fault_latency)(Engine *engine, FaultSource source, HistogramSnapshot *snapshot);
     /* Returns a reference, to be dropped with engine_layout_unref(). */
@@ -96,19 +107,13 @@ typedef struct {
     /* Fills one bit per frame. The range is whole words, within the layout's frame_count. */
     void (*read_bits)(Engine *engine, EngineBits which, FrameRange range, uint64_t *bits);
     /*
-     * Has the VM's process drop its page-table entries for these ranges, each within one block.
-     * NULL where the engine cannot. Blocks briefly: -ETIMEDOUT if the VM is slow to answer, and
-     * -EBUSY at once for as long as that answer is outstanding.
-     */
-    int (*drop_mappings)(Engine *engine, const FrameRange *ranges, size_t count);
-    /*
      * Evicts those of the frames (ascending) that can go now, and returns how many went, or
      * -errno if none did because of a failure. Blocks. One call at a time.
      */
     int (*evict)(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target);
     /* Moves about this much of the pool to disk; returns the RAM freed or -errno. Blocks. */
     int64_t (*write_back)(Engine *engine, uint64_t pool_bytes);
-    /* Background work on evicted pages; returns whether more is due. Blocks. May be NULL. */
+    /* Background work on evicted pages; returns whether more is due. Blocks. */
     bool (*maintain)(Engine *engine);
     /* Restores all it can in the range; returns 0, or -errno if something stays out. Blocks. */
     int (*restore)(Engine *engine, FrameRange range);
@@ -116,10 +121,17 @@ typedef struct {
     void (*grant)(Engine *engine, const EngineGrant *grant);
     /* What the operator must look at now, to be freed; or NULL. */
     char *(*alarm)(Engine *engine);
-    /* Whether its own disk can take pages. NULL for an engine that uses the tiers. */
-    bool (*disk_has_room)(Engine *engine);
-    /* Unless NULL, it stands in for evict: the engine chooses about so many frames itself. */
+
+    /*
+     * With can.drop_mappings. Has the VM's process drop its page-table entries for these ranges,
+     * each within one block. Blocks briefly: -ETIMEDOUT if the VM is slow to answer, and -EBUSY at
+     * once for as long as that answer is outstanding.
+     */
+    int (*drop_mappings)(Engine *engine, const FrameRange *ranges, size_t count);
+    /* With can.pick_victims. Evicts about so many frames, and returns as evict does. Blocks. */
     int (*reclaim)(Engine *engine, size_t count, EvictTarget target);
+    /* With can.use_own_disk. Whether that disk can take pages now. */
+    bool (*disk_has_room)(Engine *engine);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

@@ -1,6 +1,6 @@
 util_dep = declare_dependency(
   link_with: static_library('util',
-    'arena.c', 'crash.c', 'error.c', 'histogram.c', 'option.c', 'process.c', 'record.c',
+    'arena.c', 'background.c', 'crash.c', 'error.c', 'histogram.c', 'option.c', 'process.c', 'record.c',
     'size.c', 'text.c',
     include_directories: includes, dependencies: [glib]),
   include_directories: includes,

@@ -38,3 +38,9 @@ SizeText size_format(uint64_t bytes);
 SizeText size_format_short(uint64_t bytes);
 
 uint64_t size_of_host_ram(void);
+
+/* bytes less taken_bytes, or 0 if that would be negative. */
+static inline uint64_t size_less(uint64_t bytes, uint64_t taken_bytes)
+{
+    return bytes - MIN(bytes, taken_bytes);
+}

@@ -72,8 +72,9 @@ static char *kernel_alarm(Engine *engine)
     .write_back = kernel_write_back, .maintain = kernel_maintain, .restore = kernel_restore,       \
     .grant = kernel_grant, .alarm = kernel_alarm, .disk_has_room = kernel_disk_has_room
 
-static const EngineOps with_our_victims = {COMMON_OPS};
-static const EngineOps with_the_kernels_victims = {COMMON_OPS, .reclaim = kernel_reclaim};
+static const EngineOps with_our_victims = {COMMON_OPS, .can = {.use_own_disk = true}};
+static const EngineOps with_the_kernels_victims = {
+    COMMON_OPS, .can = {.use_own_disk = true, .pick_victims = true}, .reclaim = kernel_reclaim};
 
 bool kernel_engine_check_host(GError **error)
 {
@@ -209,12 +210,12 @@ char *kernel_engine_limits(Engine *engine)
     GString *text = g_string_new(NULL);
 
     LOCK_SCOPE(&kernel->lock);
-    if (kernel->cgroup_problem && engine->ops->reclaim)
+    if (kernel->cgroup_problem && engine->ops->can.pick_victims)
         add_limit(text, "Nothing is evicted", kernel->cgroup_problem);
     else if (kernel->cgroup_problem)
         add_limit(text, "Pages go to zswap whatever the class, and min binds vmtier alone",
                   kernel->cgroup_problem);
-    if (engine->ops->reclaim)
+    if (engine->ops->can.pick_victims)
         add_limit(text, "The kernel's own ageing chooses the pages, through memory.reclaim",
                   kernel->sampler_problem ? kernel->sampler_problem : "[kernel] victims says so");
     else if (kernel->sampler_problem)

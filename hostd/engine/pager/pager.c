@@ -191,6 +191,7 @@ static char *alarm_text(Engine *engine)
 
 static const EngineOps pager_ops = {
     .name = "pager",
+    .can = {.drop_mappings = true},
     .stats = stats,
     .fault_latency = fault_latency,
     .layout = layout,
