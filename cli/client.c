@@ -5,6 +5,7 @@
 #include <sys/socket.h>
 
 #include "cli.h"
+#include "daemon/runtime.h"
 #include "util/error.h"
 #include "util/fd.h"
 

@@ -6,7 +6,7 @@
 #include <string.h>
 
 #include "cli.h"
-#include "control/flags.h"
+#include "config/flags.h"
 #include "util/text.h"
 
 typedef struct {

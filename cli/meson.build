@@ -1,5 +1,5 @@
 replay_dep = declare_dependency(
-  link_with: static_library('replay', 'replay_load.c', 'replay_optimum.c', 'replay_vm.c',
+  link_with: static_library('replay', 'replay-load.c', 'replay-optimum.c', 'replay-vm.c',
     dependencies: tracker_dep),
   include_directories: '.',
   dependencies: tracker_dep)
@@ -27,5 +27,5 @@ cli_sources = files(
 ncurses = dependency('ncursesw', include_type: 'system')
 
 vmtier = executable('vmtier', cli_sources,
-  dependencies: [control_dep, domain_dep, host_swap_dep, ncurses, replay_dep],
+  dependencies: [config_dep, control_dep, domain_dep, host_swap_dep, ncurses, replay_dep],
   install: true)

@@ -2,8 +2,8 @@
 /* Runs the daemon's tracker over a recorded trace, in a simulated VM of any capacity. */
 #pragma once
 
-#include "policy/trace_format.h"
-#include "tracker.h"
+#include "policy/trace-format.h"
+#include "tracker/tracker.h"
 
 typedef enum {
     EVENT_TOUCH,

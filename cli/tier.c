@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "control/config.h"
+#include "config/config.h"
 #include "util/error.h"
 #include "util/text.h"
 #include "view.h"

@@ -10,7 +10,7 @@
 #include <sys/socket.h>
 
 #include "cli.h"
-#include "policy/trace_format.h"
+#include "policy/trace-format.h"
 #include "util/clock.h"
 #include "util/error.h"
 #include "util/fd.h"

@@ -2,7 +2,7 @@
 /* The guest's side of the agent protocol. It does no I/O: bytes go in, and come out of writer. */
 #pragma once
 
-#include "vmtier/agent_stream.h"
+#include "vmtier/agent-stream.h"
 
 typedef struct {
     /* Forgets every evicted frame. */

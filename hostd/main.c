@@ -5,9 +5,9 @@
 #include <stdio.h>
 #include <systemd/sd-daemon.h>
 
-#include "commands.h"
-#include "host.h"
-#include "shield.h"
+#include "commands/commands.h"
+#include "daemon/shield.h"
+#include "host/host.h"
 #include "util/clock.h"
 
 #define EXIT_USAGE 2

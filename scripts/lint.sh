@@ -1,7 +1,7 @@
 #!/bin/bash
 # SPDX-License-Identifier: GPL-2.0-or-later
 #
-# Usage: lint.sh [format|tidy|shell|python|licence]...
+# Usage: lint.sh [format|tidy|shell|python|licence|layers]...
 #
 # Runs these checks, or all, over every source file.
 # shellcheck source=scripts/lib.sh
@@ -59,12 +59,16 @@ check_licence() {
     return "$status"
 }
 
+check_layers() {
+    python3 scripts/layers.py hostd
+}
+
 cd "$root"
-(($# > 0)) || set -- format shell python licence tidy
+(($# > 0)) || set -- format shell python licence layers tidy
 failed=()
 for check in "$@"; do
     declare -F "check_$check" >/dev/null ||
-        die "there is no check '$check'; choose from format, tidy, shell, python and licence"
+        die "there is no check '$check'; choose from format, tidy, shell, python, licence and layers"
     say "lint: $check"
     "check_$check" || failed+=("$check")
 done

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-#include "replay_vm.h"
+#include "replay-vm.h"
 #include "util/clock.h"
 
 #define PASSES 4U

@@ -6,19 +6,6 @@
 
 #include "util/error.h"
 
-bool control_address(const char *runtime_dir, struct sockaddr_un *address, GError **error)
-{
-    g_autofree char *path = g_build_filename(runtime_dir, CONTROL_SOCKET_NAME, NULL);
-
-    *address = (struct sockaddr_un){.sun_family = AF_UNIX};
-    if (g_strlcpy(address->sun_path, path, sizeof(address->sun_path)) >= sizeof(address->sun_path))
-        return fail(error, VMTIER_ERROR_INVALID,
-                    "%s is over the %zu bytes that a socket's path may have; use a shorter "
-                    "runtime directory",
-                    path, sizeof(address->sun_path) - 1);
-    return true;
-}
-
 /* The value of the \uXXXX that text starts with, or -1. */
 static int unicode_escape(const char *text)
 {

@@ -9,15 +9,11 @@
 #include <json-glib/json-glib.h>
 #include <stdbool.h>
 #include <stdint.h>
-#include <sys/un.h>
 
 #define CONTROL_VERSION           1
-#define CONTROL_SOCKET_NAME       "control.sock"
 #define CONTROL_MAX_REQUEST_BYTES ((size_t)16 << 10)
 #define CONTROL_MAX_REPLY_BYTES   ((size_t)16 << 20)
 #define CONTROL_MAX_NESTING       16
-
-bool control_address(const char *runtime_dir, struct sockaddr_un *address, GError **error);
 
 /* Parses one line, without its newline, and checks its version. */
 JsonObject *control_parse(const char *line, size_t length, GError **error);

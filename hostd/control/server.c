@@ -6,6 +6,7 @@
 #include <sys/socket.h>
 #include <sys/stat.h>
 
+#include "daemon/runtime.h"
 #include "util/error.h"
 #include "util/fd.h"
 

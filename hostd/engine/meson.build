@@ -10,10 +10,10 @@ host_swap_dep = declare_dependency(
 
 engine_dep = declare_dependency(
   link_with: static_library('engine',
-    'pager/block.c', 'pager/blocks.c', 'pager/evict.c', 'pager/fault.c', 'pager/fault_thread.c',
+    'pager/block.c', 'pager/blocks.c', 'pager/evict.c', 'pager/fault.c', 'pager/fault-thread.c',
     'pager/channel.c', 'pager/message.c', 'pager/pager.c', 'pager/placement.c', 'pager/prefetch.c',
     'pager/restore.c', 'pager/session.c', 'pager/shared.c', 'pager/steering.c', 'pager/uffd.c',
-    'kernel/advise.c', 'kernel/backing.c', 'kernel/cgroup.c', 'kernel/cgroup_find.c',
+    'kernel/advise.c', 'kernel/backing.c', 'kernel/cgroup.c', 'kernel/cgroup-find.c',
     'kernel/frames.c', 'kernel/kernel.c', 'kernel/move.c', 'kernel/route.c', 'kernel/watch.c',
     dependencies: [layout_dep, store_dep, gio, liburing]),
   dependencies: [host_swap_dep, layout_dep, store_dep, gio, liburing])

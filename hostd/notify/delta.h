@@ -6,7 +6,7 @@
 #pragma once
 
 #include "notify/notifier.h"
-#include "vmtier/agent_stream.h"
+#include "vmtier/agent-stream.h"
 
 typedef struct Delta Delta;
 

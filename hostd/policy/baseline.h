@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "policy/policy_ops.h"
+#include "policy/policy-ops.h"
 #include "policy/queues.h"
 
 typedef struct {

@@ -2,6 +2,6 @@ policy_dep = declare_dependency(
   link_with: static_library('policy',
     'arbiter.c', 'baseline.c', 'buckets.c', 'clock.c', 'forecast.c', 'grants.c',
     'mglru.c', 'policy.c',
-    'queues.c', 'reuse.c', 'reuse_judge.c', 'trace_format.c',
+    'queues.c', 'reuse.c', 'reuse-judge.c', 'trace-format.c',
     dependencies: [util_dep, libm]),
   dependencies: [util_dep, libm])

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-#include "policy/policy_ops.h"
+#include "policy/policy-ops.h"
 
 const char *const policy_names[] = {"reuse", "clock", "mglru", NULL};
 const char *const mglru_scan_names[] = {"filter", "all", "none", "random", NULL};

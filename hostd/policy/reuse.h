@@ -4,7 +4,7 @@
 
 #include "policy/buckets.h"
 #include "policy/forecast.h"
-#include "policy/policy_ops.h"
+#include "policy/policy-ops.h"
 
 enum {
     BUCKET_ABSENT,

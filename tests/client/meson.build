@@ -4,7 +4,7 @@ client_dep = declare_dependency(
   dependencies: [util_dep])
 
 executable('native-vm', 'native-vm.c', '../guest/pages.c', dependencies: client_dep)
-executable('vmtierd-crash', 'crash-points.c', link_whole: daemon_lib, dependencies: daemon_deps)
+executable('vmtierd-crash', 'crash-points.c', vmtierd_main, dependencies: vmtierd_deps)
 
 fuse = dependency('fuse3', required: false, include_type: 'system')
 if fuse.found()

@@ -9,7 +9,7 @@
  */
 #pragma once
 
-#include "engine/pager/fault_thread.h"
+#include "engine/pager/fault-thread.h"
 
 /* The most threads that one fault wakes, however large the host. */
 #define STEERING_MAX_CPUS 4U

@@ -1,5 +1,6 @@
 foreach name : ['test-config', 'test-server', 'fuzz-protocol']
-  test('control-' + name.split('-')[1], executable(name, name + '.c', dependencies: control_dep),
+  test('control-' + name.split('-')[1], executable(name, name + '.c',
+    dependencies: [config_dep, control_dep]),
     suite: 'unit', protocol: 'tap', timeout: 120)
 endforeach
 

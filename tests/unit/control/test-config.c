@@ -2,7 +2,7 @@
 #include <glib/gstdio.h>
 #include <string.h>
 
-#include "control/config.h"
+#include "config/config.h"
 
 typedef struct {
     unsigned level;

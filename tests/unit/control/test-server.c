@@ -6,6 +6,7 @@
 #include <sys/stat.h>
 
 #include "control/server.h"
+#include "daemon/runtime.h"
 
 #define REQUEST "{\"version\": 1, \"command\": \"go\", \"arguments\": {\"vm\": \"db\"}}\n"
 #define NOBODY  65534

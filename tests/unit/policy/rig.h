@@ -2,7 +2,7 @@
 /* A tracker on a simulated VM, with a simulated clock. */
 #pragma once
 
-#include "replay_vm.h"
+#include "replay-vm.h"
 #include "util/clock.h"
 
 #define ROUNDS_PER_PERIOD 16U

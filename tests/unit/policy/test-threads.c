@@ -5,7 +5,7 @@
 #include <string.h>
 #include <sys/socket.h>
 
-#include "tracker.h"
+#include "tracker/tracker.h"
 #include "util/clock.h"
 
 #define TURNS 300U

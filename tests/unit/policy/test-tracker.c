@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* What the budget loop relies on, whichever the policy. */
 #include "rig.h"
-#include "tracker_private.h"
+#include "tracker/internal.h"
 
 #define FRAMES 4096U
 

@@ -1,0 +1,290 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include <math.h>
+
+#include "tracker/internal.h"
+#include "util/clock.h"
+
+/* A pick looks at so many regions for frames that arrived since the last round: about 15 µs. */
+#define CATCH_UP_REGIONS 256U
+
+/* Enough for two looks at every frame; and the longest that anyone waits for them. */
+#define PREPARE_SWEEPS 6U
+#define PREPARE_NS     (5 * NS_PER_SECOND)
+
+#define RATE_STEP_NS         (10 * NS_PER_MS)
+#define GROWTH_SECONDS       0.5
+#define SWAP_IN_SECONDS      2.0
+#define SLOW_SWAP_IN_SECONDS 60.0
+/* About what a swap-in from the pool costs the guest, against one from a fast disk. */
+#define POOL_SWAP_IN_WEIGHT 0.25
+
+G_STATIC_ASSERT(TRACKER_HEAT_UNKNOWN == POLICY_HEAT_UNKNOWN && TRACKER_HEAT_MAX == POLICY_HEAT_MAX);
+
+static int drop_mappings(void *engine, const FrameRange *ranges, size_t count)
+{
+    return ((Engine *)engine)->ops->drop_mappings(engine, ranges, count);
+}
+
+/* A VM is managed even if no sampler works: its swap-ins still tell hot from cold. */
+static Sampler *choose_sampler(Engine *engine, const TrackerOptions *options)
+{
+    g_autoptr(GError) error = NULL;
+    Sampler *sampler = NULL;
+
+    if (options->sampler != SAMPLER_CHOICE_REFAULT || !engine->ops->can.drop_mappings)
+        sampler = ept_sampler_new(engine->pid, &error);
+    if (!sampler && engine->ops->can.drop_mappings) {
+        if (options->sampler == SAMPLER_CHOICE_EPT)
+            g_warning("process %d: using the refault sampler instead of ept: %s", (int)engine->pid,
+                      error->message);
+        g_clear_error(&error);
+        sampler = refault_sampler_new(engine->pid, drop_mappings, engine, options->refault_cost_ns,
+                                      &error);
+    }
+    if (!sampler)
+        g_warning("process %d: judging frames by their swap-ins alone: %s", (int)engine->pid,
+                  error->message);
+    return sampler;
+}
+
+Tracker *tracker_new(Engine *engine, VmClass class, const TrackerOptions *options, GError **error)
+{
+    if (options->policy.idle_after_ns > 0 && options->policy.kind != POLICY_REUSE)
+        g_warning("idle-after has no effect with %s; set replacement = reuse",
+                  policy_names[options->policy.kind]);
+    return tracker_new_with_sampler(engine, choose_sampler(engine, options), class, options, error);
+}
+
+Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass class,
+                                  const TrackerOptions *options, GError **error)
+{
+    g_autoptr(Tracker) tracker = g_new0(Tracker, 1);
+
+    tracker->engine = engine;
+    tracker->sampler = sampler;
+    tracker->options = *options;
+    tracker->class = class;
+    tracker->fund = &tracker->own_fund;
+    lock_init(&tracker->lock);
+    lock_init(&tracker->census_lock);
+    tracker->policy = policy_new(&options->policy, error);
+    if (!tracker->policy ||
+        !arena_init(&tracker->accounts, MAX_REGIONS * sizeof(RegionAccount), error))
+        return NULL;
+    return g_steal_pointer(&tracker);
+}
+
+void tracker_free(Tracker *tracker)
+{
+    if (!tracker)
+        return;
+    tracker->fund->ram_bytes -= tracker->funded_bytes;
+    trace_feed_free(tracker->trace);
+    g_clear_pointer(&tracker->layout, engine_layout_unref);
+    policy_free(tracker->policy);
+    sampler_free(tracker->sampler);
+    arena_clear(&tracker->accounts);
+    pthread_mutex_destroy(&tracker->lock);
+    pthread_mutex_destroy(&tracker->census_lock);
+    g_free(tracker);
+}
+
+void tracker_join_fund(Tracker *tracker, TrackerFund *fund)
+{
+    tracker->fund = fund;
+}
+
+void tracker_set_class(Tracker *tracker, VmClass class)
+{
+    tracker->class = class;
+}
+
+void tracker_follow_layout(Tracker *tracker)
+{
+    g_autoptr(GError) error = NULL;
+
+    g_clear_pointer(&tracker->layout, engine_layout_unref);
+    tracker->layout = tracker->engine->ops->layout(tracker->engine);
+
+    RegionIndex count = tracker->layout->frame_count / REGION_FRAMES;
+    if (arena_grow(&tracker->accounts, count * sizeof(RegionAccount), &error) &&
+        policy_grow(tracker->policy, count, &error))
+        return;
+    if (!tracker->warned_of_growth)
+        g_warning("process %d: cannot track all of its RAM yet: %s", (int)tracker->engine->pid,
+                  error->message);
+    tracker->warned_of_growth = true;
+}
+
+static void read_bits(Tracker *tracker, EngineBits which, RegionIndex index, RegionBits *bits)
+{
+    tracker->engine->ops->read_bits(tracker->engine, which, region_frames(index), bits->words);
+}
+
+void tracker_update_region(Tracker *tracker, RegionIndex index, RegionUpdate *update, bool scanning)
+{
+    /* In this order, a frame that is being restored shows in both states rather than in neither. */
+    read_bits(tracker, ENGINE_BITS_EVICTED, index, &update->evicted);
+    read_bits(tracker, ENGINE_BITS_RESIDENT, index, &update->resident);
+    read_bits(tracker, ENGINE_BITS_SWAPPED_IN, index, &update->swapped_in);
+    read_bits(tracker, ENGINE_BITS_UNASKED, index, &update->unasked);
+    update->scanning = scanning;
+    policy_update(tracker->policy, index, update);
+    trace_feed_add_update(tracker->trace, index, update);
+}
+
+void tracker_publish_counts(Tracker *tracker)
+{
+    PolicyCounts counts = policy_counts(tracker->policy);
+    uint64_t metadata_bytes =
+        sizeof *tracker + tracker->accounts.size_bytes + policy_metadata_bytes(tracker->policy);
+    LOCK_SCOPE(&tracker->census_lock);
+
+    tracker->counts = counts;
+    tracker->metadata_bytes = metadata_bytes;
+}
+
+static void smooth(double *rate, double amount, double seconds, double memory_seconds)
+{
+    *rate += (amount / seconds - *rate) * -expm1(-seconds / memory_seconds);
+}
+
+static double bytes_since(uint64_t frames_then, uint64_t frames_now)
+{
+    return (double)frames_to_bytes(MAX(frames_now, frames_then) - frames_then);
+}
+
+static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns)
+{
+    uint64_t arrived_bytes =
+        stats->resident_bytes + frames_to_bytes(stats->evictions_pool + stats->evictions_disk);
+
+    if (rates->time_ns != 0) {
+        if (now_ns < rates->time_ns + RATE_STEP_NS)
+            return;
+
+        double seconds = (double)(now_ns - rates->time_ns) / (double)NS_PER_SECOND;
+        double pool = bytes_since(rates->swap_ins_pool, stats->swap_ins_pool);
+        double disk = bytes_since(rates->swap_ins_disk, stats->swap_ins_disk);
+        smooth(&rates->swap_in_rate, pool * POOL_SWAP_IN_WEIGHT + disk, seconds, SWAP_IN_SECONDS);
+        smooth(&rates->slow_swap_in_rate, pool + disk, seconds, SLOW_SWAP_IN_SECONDS);
+        smooth(&rates->growth_rate, (double)arrived_bytes - (double)rates->arrived_bytes, seconds,
+               GROWTH_SECONDS);
+        rates->growth_rate = MAX(rates->growth_rate, 0);
+    }
+    rates->time_ns = MAX(now_ns, 1);
+    rates->swap_ins_pool = stats->swap_ins_pool;
+    rates->swap_ins_disk = stats->swap_ins_disk;
+    rates->arrived_bytes = arrived_bytes;
+}
+
+void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
+{
+    LOCK_SCOPE(&tracker->census_lock);
+    const PolicyCounts *counts = &tracker->counts;
+    EngineStats stats;
+
+    tracker->engine->ops->stats(tracker->engine, &stats);
+    update_rates(&tracker->rates, &stats, now_ns);
+
+    /* The policy's counts may lag; frames that it has not heard of are unjudged. */
+    uint64_t cold_bytes = MIN(frames_to_bytes(counts->cold), stats.resident_bytes);
+    FrameCount warm = counts->resident - counts->cold - counts->unjudged - counts->untouched;
+    uint64_t warm_bytes = MIN(frames_to_bytes(warm), stats.resident_bytes - cold_bytes);
+    *census = (TrackerCensus){
+        .census.cold_bytes = cold_bytes,
+        .census.warm_bytes = warm_bytes,
+        .census.unjudged_bytes = stats.resident_bytes - cold_bytes - warm_bytes,
+        .census.idle_bytes = MIN(frames_to_bytes(counts->idle), cold_bytes),
+        .census.swap_in_bytes_per_second = tracker->rates.swap_in_rate,
+        .census.swap_in_bytes_per_minute = tracker->rates.slow_swap_in_rate * 60,
+        .census.growth_bytes_per_second = tracker->rates.growth_rate,
+        .sampler = tracker->sampler ? tracker->sampler->ops->name : "none",
+        .policy = policy_names[tracker->options.policy.kind],
+        .metadata_bytes = tracker->metadata_bytes,
+        .cpu_ns = tracker->cpu_ns,
+        .sampled_frames = tracker->sampled_frames,
+    };
+}
+
+bool tracker_prepare(Tracker *tracker, uint64_t now_ns)
+{
+    LOCK_SCOPE(&tracker->census_lock);
+    const PolicyCounts *counts = &tracker->counts;
+
+    if (now_ns >= tracker->wanted_until_ns)
+        tracker->wanted_from_ns = now_ns;
+    tracker->wanted_until_ns = now_ns + PREPARE_NS;
+    return !tracker->sampler || now_ns >= tracker->wanted_from_ns + PREPARE_NS ||
+           (tracker->sampled_sweeps >= PREPARE_SWEEPS && counts->unjudged <= counts->resident / 16);
+}
+
+static bool knows_a_victim(const Tracker *tracker)
+{
+    PolicyCounts counts = policy_counts(tracker->policy);
+
+    return counts.resident > counts.held;
+}
+
+/* Frames that came since the last round may be better victims than those known, or the only ones.
+ */
+static void catch_up(Tracker *tracker, Warmth warmth, size_t wanted)
+{
+    PolicyCounts counts = policy_counts(tracker->policy);
+    RegionUpdate update;
+    EngineStats stats;
+
+    tracker->engine->ops->stats(tracker->engine, &stats);
+    if (stats.resident_bytes == frames_to_bytes(counts.resident) ||
+        (!stats.scanning && (warmth != WARMTH_ANY || counts.cold + counts.unjudged >= wanted)))
+        return;
+
+    tracker_follow_layout(tracker);
+    RegionIndex count = policy_region_count(tracker->policy);
+    for (RegionIndex done = 0; done < count; done++) {
+        if (done > 0 && done % CATCH_UP_REGIONS == 0 && knows_a_victim(tracker))
+            break;
+        tracker_update_region(tracker, tracker->catch_up_cursor, &update, stats.scanning);
+        tracker->catch_up_cursor = (tracker->catch_up_cursor + 1) % count;
+    }
+}
+
+size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max)
+{
+    LOCK_SCOPE(&tracker->lock);
+
+    max = MIN(max, ENGINE_BATCH_FRAMES);
+    catch_up(tracker, warmth, max);
+    if (warmth == WARMTH_ANY && policy_counts(tracker->policy).cold < max)
+        tracker->reached_warm = true;
+
+    size_t count = policy_pick(tracker->policy, warmth, frames, max);
+    tracker_publish_counts(tracker);
+    return count;
+}
+
+void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count)
+{
+    LOCK_SCOPE(&tracker->lock);
+    uint64_t resident = 0;
+
+    for (size_t i = 0; i < count; i++) {
+        FrameRange word = {frames[i] / WORD_BITS * WORD_BITS, WORD_BITS};
+
+        if (i == 0 || frames[i - 1] / WORD_BITS != frames[i] / WORD_BITS)
+            tracker->engine->ops->read_bits(tracker->engine, ENGINE_BITS_RESIDENT, word, &resident);
+        policy_evicted(tracker->policy, frames[i], !(resident & bitmap_mask(frames[i])));
+    }
+    tracker_publish_counts(tracker);
+}
+
+void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frames)
+{
+    for (FrameCount done = 0; done < range.count;) {
+        LOCK_SCOPE(&tracker->lock);
+
+        for (FrameCount end = done + MIN(range.count - done, REGION_FRAMES); done < end; done++)
+            frames[done] = (TrackerFrame){policy_heat(tracker->policy, range.first + done),
+                                          policy_swap_ins(tracker->policy, range.first + done)};
+    }
+}
