@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from bench.colocate.trial import Result
 
-COLOURS = {"free": "#999999", "swap": "#d55e00", "zswap": "#e69f00", "tuned": "#cc79a7",
+COLOURS = {"free": "#999999", "swap": "#d55e00", "tuned": "#cc79a7",
            "pager": "#0072b2", "kernel": "#56b4e9", "attached": "#009e73"}
 LABELS = {"free": "no limit", "pager": "vmtier, pager", "kernel": "vmtier, kernel"}
 PERCENTILES = (50, 90, 99, 99.9, 99.99)

@@ -27,7 +27,6 @@ COUNTS = ("BE Medges/s", "reads/s", "writes/s", "pool ins/s", "RAM MiB", "peak M
 # Key, measure, peer, and the pager's target in the headline case.
 RATIOS: list[tuple[str, str, str, dict[str, float]]] = [
     ("lc_p99_vs_swap", "p99 ms", "swap", {"at_most": 0.3}),
-    ("lc_p99_vs_zswap", "p99 ms", "zswap", {}),
     ("lc_p99_vs_tuned", "p99 ms", "tuned", {"at_most": 0.9}),
     ("be_throughput_vs_tuned", "BE Medges/s", "tuned", {"at_least": 1.0}),
     ("lc_p99_vs_free", "p99 ms", "free", {"at_most": 1.2}),

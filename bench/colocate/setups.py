@@ -81,23 +81,11 @@ class Free:
 
 
 class Swap(Free):
-    has_zswap = False
-
     def prepare(self) -> None:
-        self.keep(kernel_swap(self.harness.directory, SWAP_MIB, self.has_zswap))
+        self.keep(kernel_swap(self.harness.directory, SWAP_MIB, zswap=False))
 
     def tend(self) -> None:
         squeeze(self.all, self.ram_bytes - self.uncharged_bytes())
-
-
-class Zswap(Swap):
-    has_zswap = True
-
-    def tend(self) -> None:
-        # Its own limit is in whole percent of the machine's RAM, which is too coarse.
-        has_room = zswap_bytes() < self.pool_bytes
-        (ZSWAP / "enabled").write_text("Y" if has_room else "N")
-        super().tend()
 
 
 class Tuned(Swap):
@@ -198,5 +186,5 @@ class Kernel(Pager):
 
 
 SETUPS: dict[str, type[Free]] = {
-    "free": Free, "swap": Swap, "zswap": Zswap, "tuned": Tuned, "pager": Pager, "kernel": Kernel,
+    "free": Free, "swap": Swap, "tuned": Tuned, "pager": Pager, "kernel": Kernel,
     "attached": Attached}

@@ -28,8 +28,8 @@ BUDGET_MIB_PER_GUEST = GUEST_MIB // 2
 # Visits after the load has filled its memory, in multiples of its pages.
 PASSES = {"scan": 2, "skewed": 6}
 # From 6.12 on, the guest reads a page before it swaps it out, to see whether it is all zeros. The
-# host restores it then, and the count of absent pages at the disk's write would come out as 0.
-KERNEL = "6.1"
+# host restores it then, so no page is absent at the disk's write: the host's swap-ins tell instead.
+COUNTS_DOUBLE_PAGING = {"6.1": True, "6.12": False}
 RUN_TIMEOUT = 3600
 
 
@@ -59,11 +59,11 @@ def usage(daemon: Daemon, guests: list[Guest]) -> list[float]:
             for amount in (sum(read(guest.pid) for guest in guests), read(daemon.pid))]
 
 
-def boot(harness: Harness, daemon: Daemon, name: str, counters: Path) -> Guest:
+def boot(harness: Harness, daemon: Daemon, name: str, counters: Path, kernel: str) -> Guest:
     counters.write_bytes(bytes(16))
     preload = {"LD_PRELOAD": str(require_built(BUILD / "tests/agent/count-writes.so")),
                "COUNT_WRITES_FILE": str(counters)}
-    return harness.guest(name, daemon, "class=be", memory_mib=GUEST_MIB, image=agent_image(KERNEL),
+    return harness.guest(name, daemon, "class=be", memory_mib=GUEST_MIB, image=agent_image(kernel),
                          disks=[harness.disk(2 * LOAD_MIB)], aio="threads", wait=False,
                          args=channel_arguments(daemon.runtime_dir / "agent" / f"{name}.sock"),
                          env={**os.environ, **preload})
@@ -77,12 +77,13 @@ def run_load(guest: Guest, pattern: str) -> float:
     return time.monotonic() - start
 
 
-def measure(count: int, agent: bool, pattern: str, iops: Optional[int]) -> Result:
+def measure(count: int, agent: bool, pattern: str, iops: Optional[int], kernel: str) -> Result:
     with Harness() as harness:
         disk = DiskCgroup(harness, "disk") if iops else None
         daemon = harness.daemon(f"{count * BUDGET_MIB_PER_GUEST}MiB")
         files = [harness.tmpfs / f"counters{index}" for index in range(count)]
-        guests = [boot(harness, daemon, f"guest{index}", file) for index, file in enumerate(files)]
+        guests = [boot(harness, daemon, f"guest{index}", file, kernel)
+                  for index, file in enumerate(files)]
         for guest in guests:
             start_swap(guest)
             daemon.wait_managed(guest.name)
@@ -116,6 +117,8 @@ def main() -> None:
     parser.add_argument("--pattern", choices=PASSES, default="scan",
                         help="scan: every page in turn (default); skewed: random, 80%% of the "
                              "visits to 20%% of the pages")
+    parser.add_argument("--kernel", choices=COUNTS_DOUBLE_PAGING, default="6.1",
+                        help="of the guests (default: 6.1)")
     parser.add_argument("--guests", type=int, choices=(1, 2), help="only this case")
     parser.add_argument("--iops", type=int, help="limit the disk, for the host and the guests "
                         "together, to so many reads a second and as many writes; needs root")
@@ -128,9 +131,9 @@ def main() -> None:
     for index in range(options.runs):
         for count in counts:
             for agent in (index % 2 == 1, index % 2 == 0):
-                result = measure(count, agent, options.pattern, options.iops)
+                result = measure(count, agent, options.pattern, options.iops, options.kernel)
                 print(f"run {index + 1}, guests {count}, agent {'on' if agent else 'off'}: "
-                      f"{result.seconds:.1f} s, {result.double_paged} double-paged",
+                      f"{result.seconds:.1f} s, {result.host_swap_ins} host swap-ins",
                       file=sys.stderr)
                 results.setdefault((count, agent), []).append(result)
     publish(results, counts, options)
@@ -144,7 +147,9 @@ def publish(results: dict[tuple[int, bool], list[Result]], counts: list[int],
     def total(agent: bool, field: str) -> list[float]:
         return [sum(run) for run in zip(*(runs(count, agent, field) for count in counts))]
 
-    fields = [field.name for field in dataclasses.fields(Result)]
+    counted = COUNTS_DOUBLE_PAGING[options.kernel]
+    fields = [field.name for field in dataclasses.fields(Result)
+              if counted or field.name != "double_paged"]
     cases = {f"{count} with the agent {'on' if agent else 'off'}":
              {field: statistics.median(runs(count, agent, field)) for field in fields}
              for count, agent in results}
@@ -154,10 +159,13 @@ def publish(results: dict[tuple[int, bool], list[Result]], counts: list[int],
     report = Report("double-paging")
     report.details = {"pattern": options.pattern, "iops": options.iops,
                       "accelerator": "kvm" if kvm_works() else "tcg",
-                      "guest_kernel": KERNEL, "guest_mib": GUEST_MIB, "load_mib": LOAD_MIB,
+                      "guest_kernel": options.kernel, "guest_mib": GUEST_MIB, "load_mib": LOAD_MIB,
                       "budget_mib_per_guest": BUDGET_MIB_PER_GUEST, "cases": cases}
-    report.add("double_paged", total(True, "double_paged"), total(False, "double_paged"), "frames",
-               at_most=0.05)
+    if counted:
+        report.add("double_paged", total(True, "double_paged"), total(False, "double_paged"),
+                   "frames", at_most=0.05)
+    report.add("host_swap_ins", total(True, "host_swap_ins"), total(False, "host_swap_ins"),
+               "frames")
     for count in counts:
         name, target = {1: ("one_guest", 0.7), 2: ("two_guests", 0.5)}[count]
         report.add(f"runtime_{name}", runs(count, True, "seconds"), runs(count, False, "seconds"),

@@ -67,6 +67,11 @@ def report_replay(report: Report, cases: list[Case]) -> None:
     print(format_table(["trace", "capacity", *columns, "reuse / better"],
                        [[case.load, case.capacity, *(case.swap_ins[name] for name in columns),
                          versus_better(case)] for case in cases]), end="\n\n")
+    print(format_table(["trace", "reuse / clock", "reuse / mglru"], [
+        [load, *(statistics.geometric_mean(
+            max(case.swap_ins["reuse"], 1) / max(case.swap_ins[peer], 1)
+            for case in cases if case.load == load) for peer in ("clock", "mglru"))]
+        for load in dict.fromkeys(case.load for case in cases)]), end="\n\n")
     for peer, target in (("clock", 0.7), ("mglru", 0.8), ("optimum", None)):
         report.add(f"swap_ins_vs_{peer}", mean(cases, "reuse"), mean(cases, peer), "swap-ins",
                    at_most=target)
