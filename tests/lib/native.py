@@ -6,6 +6,7 @@ import select
 import subprocess
 import zlib
 from dataclasses import dataclass
+from pathlib import Path
 
 from .base import BUILD, MIB, PAGE, TIMEOUT, read_log, require_built
 from .daemon import Daemon
@@ -28,14 +29,14 @@ class NativeCounters:
 class NativeVm:
     def __init__(self, harness: Harness, daemon: Daemon, name: str, vm_class: str = "lc",
                  mib: int = 64, *, min: str = "", max: str = "", shares: str = "",
-                 attach: bool = True) -> None:
+                 attach: bool = True, program: Path = BUILD / "tests/client/native-vm") -> None:
         self.name = name
         self.log_path = harness.new_directory("native") / "native.log"
         seed = zlib.crc32(name.encode(errors="surrogateescape"))
         with self.log_path.open("wb") as log:
             self.process = subprocess.Popen(
-                [require_built(BUILD / "tests/client/native-vm"), daemon.vm_socket, name, vm_class,
-                 min, max, shares, str(mib), str(seed)],
+                [require_built(program), daemon.vm_socket, name, vm_class, min, max, shares,
+                 str(mib), str(seed)],
                 stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, bufsize=0)
         harness.on_close(self.kill)
         if attach:

@@ -7,11 +7,11 @@ import pytest
 
 from tests.lib import BUILD, ROOT
 from tests.lib.base import run
+from tests.lib.interface import commands, config_defaults, options_in_help
 from tests.lib.native import NativeVm
 
 VMTIER = BUILD / "cli/vmtier"
 VMTIERD = BUILD / "hostd/vmtierd"
-OPTION_SPEC = re.compile(r'\{"([\w-]+)",\s*"([\w-]+)",\s*OPTION_\w+,[^"]*?\),\s*("[^"]*"|\w+),')
 
 
 def page(name):
@@ -27,22 +27,6 @@ def options_in_page(text):
     return set(re.findall(r"^\.TP\n\.BI? (--[\w-]+)", text, re.M))
 
 
-def options_in_help(*command):
-    return set(re.findall(r"^  (?:-., )?(--[\w-]+)", run([*command, "--help"]).stdout, re.M))
-
-
-def commands():
-    listed = run([VMTIER, "--help"]).stdout.partition("Commands:")[2].partition("Options:")[0]
-    return re.findall(r"^  (\w+)", listed, re.M)
-
-
-def defaults_in_sources():
-    sources = "".join(path.read_text() for path in (ROOT / "hostd").rglob("*.[ch]"))
-    macros = dict(re.findall(r'^#define (\w+) +(".*")$', sources, re.M))
-    return {(section, key): macros.get(default, default).strip('"')
-            for section, key, default in OPTION_SPEC.findall(sources)}
-
-
 def check_config(path, text):
     path.write_text(text)
     run([VMTIERD, "--check-config", "--config", path])
@@ -51,7 +35,7 @@ def check_config(path, text):
 def test_vmtier_page_has_every_command_and_option():
     sections = subsections(page("vmtier.1"))
     common = {"--help", "--runtime-dir"}
-    assert list(sections) == commands()
+    assert list(sections) == commands(VMTIER)
     for command, text in sections.items():
         assert options_in_page(text) == options_in_help(VMTIER, command) - common, command
     assert options_in_page(page("vmtier.1").partition(".SH COMMANDS")[0]) == options_in_help(VMTIER)
@@ -65,7 +49,7 @@ def test_config_page_has_every_key_with_its_default(tmp_path):
     documented = {(section, key): default
                   for section, text in subsections(page("vmtier.conf.5")).items()
                   for key, default in re.findall(r'^\.TP\n\.BR? (\S+)(?: " = (.*)")?$', text, re.M)}
-    assert documented == defaults_in_sources(), "bring man/vmtier.conf.5 up to date"
+    assert documented == config_defaults(ROOT), "bring man/vmtier.conf.5 up to date"
     check_config(tmp_path / "defaults.conf", "".join(
         f"[{section}]\n{key} = {default}\n" for (section, key), default in documented.items()
         if section not in ("tier", "rule")))
@@ -83,7 +67,7 @@ def test_pages_format_without_warnings(name):
 
 
 def test_help_fits_80_columns():
-    for command in [[VMTIERD], [VMTIER], *([VMTIER, name] for name in commands())]:
+    for command in [[VMTIERD], [VMTIER], *([VMTIER, name] for name in commands(VMTIER))]:
         assert max(map(len, run([*command, "--help"]).stdout.splitlines())) <= 80, command
 
 
@@ -97,7 +81,7 @@ def test_completion_offers_commands_options_and_vms(harness):
     daemon = harness.daemon()
     NativeVm(harness, daemon, "db", mib=8)
     NativeVm(harness, daemon, "d$(id)", mib=8)
-    assert complete("") == commands()
+    assert complete("") == commands(VMTIER)
     assert complete("set", "db", "--p") == ["--prepare"]
     assert complete("set", "db", "--class", "") == ["lc", "be", "off"]
     assert complete("reclaim", "--json", "db", "") == ["all"]

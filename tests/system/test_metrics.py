@@ -5,31 +5,19 @@ import contextlib
 import json
 import re
 import signal
-import socket
 import urllib.parse
-import urllib.request
 from pathlib import Path
 
 import pytest
 
 from tests.lib import MIB, ROOT, wait_for
-from tests.lib.base import TIMEOUT, run, spawn
+from tests.lib.base import run, spawn
+from tests.lib.interface import free_port, get
 from tests.lib.native import NativeVm
 
 ALERTS = ROOT / "data/prometheus-alerts.yml"
 DASHBOARD = ROOT / "data/grafana-dashboard.json"
 NAME = 'd"b\\'
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
-def get(port, path):
-    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-    with direct.open(f"http://127.0.0.1:{port}{path}", timeout=TIMEOUT) as response:
-        return response.read().decode()
 
 
 def listening_addresses(daemon):
