@@ -68,3 +68,23 @@ def test_report_writes_medians_and_ratios_and_shows_missed_targets(tmp_path, cap
     assert figures["reads"]["ratio"] is None
     assert [line.split()[-1] for line in capsys.readouterr().out.splitlines()[1:4]] == [
         "MISSED", "met", "MISSED"]
+
+
+@pytest.mark.parametrize("path, text, said", [
+    ("vm/vm.c", '#include "engine/engine.h"\n#include "vm/internal.h"\n#include <glib.h>', None),
+    ("main.c", '#include "commands/commands.h"', None),
+    ("vm/vm.c", '#include "host/host.h"', "host/ is not below vm/"),
+    ("vm/vm.c", "#  include <host/host.h>", "host/ is not below vm/"),
+    ("vm/vm.c", '#include "util/../host/host.h"', "named from hostd/"),
+    ("store/pool.h", '#include "policy/census.h"', "policy/ is not below store/"),
+    ("host/vms.c", '#include "vm/internal.h"', "private to vm/"),
+    ("registry.h", "", "put files in a folder"),
+])
+def test_lint_refuses_an_include_that_points_upwards(tmp_path, path, text, said):
+    for name, content in ("host/host.h", ""), (path, text):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(content)
+    done = run([sys.executable, ROOT / "scripts/layers.py", tmp_path], check=False)
+
+    assert done.returncode == (1 if said else 0)
+    assert said in done.stdout if said else done.stdout == ""
