@@ -31,8 +31,8 @@ static char *describe_agent(JsonObject *agent)
 
 static void add_row(Table *table, JsonObject *vm)
 {
-    static const char *const sizes[] = {"resident_bytes", "compressed_bytes", "pool_bytes",
-                                        "disk_bytes"};
+    uint64_t sizes[] = {member_uint(vm, "resident_bytes"), view_compressed_bytes(vm),
+                        member_uint(vm, "pool_bytes"), member_uint(vm, "disk_bytes")};
     bool attached = member_string(vm, "engine");
     double swap_ins = member_double(vm, "swap_ins_pool") + member_double(vm, "swap_ins_disk");
     g_autofree char *agent = describe_agent(member_object(vm, "agent"));
@@ -42,8 +42,7 @@ static void add_row(Table *table, JsonObject *vm)
     table_add(table, member_string(vm, "alarm") ? "ALARM" : view_word(vm, "state"));
     table_add(table, view_size_short(vm, "ram_bytes").text);
     for (size_t i = 0; i < G_N_ELEMENTS(sizes); i++)
-        table_add(table,
-                  attached || member_uint(vm, sizes[i]) ? view_size_short(vm, sizes[i]).text : "-");
+        table_add(table, attached || sizes[i] ? size_format_short(sizes[i]).text : "-");
     table_add(table, attached ? view_count(swap_ins).text : "-");
     table_add(table, agent);
 }
@@ -145,8 +144,10 @@ static void print_memory(JsonObject *vm)
     view_field("Resident", LABEL, "%s, of which %s cold and %s warm",
                view_size(vm, "resident_bytes").text, view_size(vm, "cold_bytes").text,
                view_size(vm, "warm_bytes").text);
-    view_field("Pool", LABEL, "%s compressed into %s", view_size(vm, "compressed_bytes").text,
+    view_field("Pool", LABEL, "%s compressed into %s", size_format(view_compressed_bytes(vm)).text,
                view_size(vm, "pool_bytes").text);
+    view_field("Zero pages", LABEL, "%s evicted, which take no room",
+               view_size(vm, "same_filled_bytes").text);
     view_field("Disk", LABEL, "%s", view_size(vm, "disk_bytes").text);
     view_field("Swap-ins", LABEL, "%s from the pool, %s from disk",
                view_count(member_double(vm, "swap_ins_pool")).text,

@@ -96,19 +96,19 @@ int cli_check(Cli *cli, int argc, char **argv)
     return EXIT_SUCCESS;
 }
 
-static bool check_tag(const VmTagText *text, GError **error)
+static bool check_tag(const VmTagText *text, bool prepare, GError **error)
 {
-    const char *values[] = {text->min, text->max, text->shares, text->engine};
-    VmTag tag;
+    const char *values[] = {text->vm_class, text->min, text->max, text->shares, text->engine};
 
-    if (!text->vm_class)
-        return fail(error, VMTIER_ERROR_INVALID, "--class is missing; give lc, be or off");
     for (size_t i = 0; i < G_N_ELEMENTS(values); i++) {
         if (values[i] && !*values[i])
             return fail(error, VMTIER_ERROR_INVALID,
                         "a value is empty; leave its option out to keep the present one");
     }
-    return vm_tag_parse(text, &tag, error);
+    if (vm_tag_text_is_empty(text) && !prepare)
+        return fail(error, VMTIER_ERROR_INVALID,
+                    "there is nothing to set; give --class lc, be or off, or another option");
+    return vm_tag_text_check(text, error);
 }
 
 int cli_set(Cli *cli, int argc, char **argv)
@@ -116,7 +116,8 @@ int cli_set(Cli *cli, int argc, char **argv)
     g_autofree char *vm_class = NULL, *min = NULL, *max = NULL, *shares = NULL, *engine = NULL;
     gboolean prepare = FALSE, json = FALSE;
     const GOptionEntry entries[] = {
-        {"class", 0, 0, G_OPTION_ARG_FILENAME, &vm_class, "lc, be or off (required)", "CLASS"},
+        {"class", 0, 0, G_OPTION_ARG_FILENAME, &vm_class,
+         "lc, be or off; required for a VM that has none", "CLASS"},
         {"min", 0, 0, G_OPTION_ARG_FILENAME, &min, "What is never taken away", "SIZE"},
         {"max", 0, 0, G_OPTION_ARG_FILENAME, &max, "The cap on resident plus pool, or none",
          "SIZE"},
@@ -131,12 +132,12 @@ int cli_set(Cli *cli, int argc, char **argv)
 
     if (!operands)
         return EXIT_USAGE;
-    if (!check_tag(&(VmTagText){vm_class, min, max, shares, engine}, &error))
+    if (!check_tag(&(VmTagText){vm_class, min, max, shares, engine}, prepare, &error))
         return cli_usage(cli, "%s", error->message);
 
     g_autoptr(JsonObject) arguments = json_object_new();
     member_set_string(arguments, "vm", operands[0]);
-    member_set_string(arguments, "class", vm_class);
+    member_set_string(arguments, "class", vm_class ? vm_class : "");
     member_set_string(arguments, "min", min ? min : "");
     member_set_string(arguments, "max", max ? max : "");
     member_set_string(arguments, "shares", shares ? shares : "");

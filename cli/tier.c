@@ -78,7 +78,7 @@ int cli_tier(Cli *cli, int argc, char **argv)
     view_tiers(result);
     if (operands[1]) {
         putchar('\n');
-        view_field("", 0, "%s vmtier.conf too, or vmtierd's next start will undo this.",
+        view_field("", 0, "This lasts until the host reboots. %s vmtier.conf to keep it.",
                    drains ? "Remove the tier from" : "Add the tier to");
     }
     return EXIT_SUCCESS;

@@ -156,7 +156,7 @@ static void add_row(GPtrArray *lines, const Row *row, unsigned name_width, unsig
     line->before = g_strconcat(start, "[", NULL);
     line->bar = draw_bar(vm, bar_width);
     line->after = g_strdup_printf("]" FIGURES, view_size_short(vm, "resident_bytes").text,
-                                  view_size_short(vm, "compressed_bytes").text,
+                                  size_format_short(view_compressed_bytes(vm)).text,
                                   view_size_short(vm, "disk_bytes").text,
                                   row->has_rates ? view_count(row->swap_ins_per_second).text : "-",
                                   row->p99_ns ? view_duration(row->p99_ns).text : "-");

@@ -136,6 +136,11 @@ SizeText view_size_short(JsonObject *object, const char *name)
     return size_format_short(member_uint(object, name));
 }
 
+uint64_t view_compressed_bytes(JsonObject *vm)
+{
+    return size_less(member_uint(vm, "compressed_bytes"), member_uint(vm, "same_filled_bytes"));
+}
+
 /* Divides by 1000 for each further unit, and keeps to three digits. */
 static SizeText format_scaled(double value, const char *const *units, double fraction_below)
 {

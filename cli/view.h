@@ -26,6 +26,8 @@ void table_print(Table *table);
 SizeText view_size(JsonObject *object, const char *name);
 SizeText view_size_short(JsonObject *object, const char *name);
 /* "950", "12.3k", "4.1M" */
+/* The guest memory that a VM's pool holds as compressed data. Zero pages take no room in it. */
+uint64_t view_compressed_bytes(JsonObject *vm);
 SizeText view_count(double count);
 /* "12us", "1.5ms", "2.0s" */
 SizeText view_duration(uint64_t ns);

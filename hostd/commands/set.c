@@ -27,9 +27,8 @@ static void set_on_socket(ControlRequest *request, Vm *vm, const VmTagText *text
 /* Returns false if it has failed the request. */
 static bool read_tag_text(ControlRequest *request, VmTagText *text)
 {
-    const char *names[] = {"min", "max", "shares", "engine"};
+    const char *names[] = {"class", "min", "max", "shares", "engine"};
     g_autoptr(GError) error = NULL;
-    VmTag tag;
 
     for (size_t i = 0; i < G_N_ELEMENTS(names); i++) {
         if (json_object_has_member(control_request_arguments(request), names[i]) &&
@@ -39,7 +38,7 @@ static bool read_tag_text(ControlRequest *request, VmTagText *text)
     *text = (VmTagText){request_string(request, "class"), request_string(request, "min"),
                         request_string(request, "max"), request_string(request, "shares"),
                         request_string(request, "engine")};
-    if (!vm_tag_parse(text, &tag, &error))
+    if (!vm_tag_text_check(text, &error))
         control_fail(request, "%s", error->message);
     return !error;
 }

@@ -87,6 +87,7 @@ static void host_free(Host *host)
     g_ptr_array_unref(host->vms);
     g_clear_handle_id(&host->changed_source, g_source_remove);
     g_clear_handle_id(&host->round_source, g_source_remove);
+    g_clear_handle_id(&host->measure_source, g_source_remove);
     g_clear_pointer(&host->budget, budget_free);
     g_clear_pointer(&host->socket, vm_socket_free);
     g_clear_pointer(&host->context.pagers, pager_shared_free);
@@ -135,6 +136,7 @@ Host *host_new(Settings *settings, bool rescue, GError **error)
     configure_budget(host);
     host->changed_source = g_unix_fd_add(host->context.changed, G_IO_IN, on_changed, host);
     host->round_source = g_timeout_add(ROUND_MS, make_round, host);
+    host->measure_source = host_watch_tiers(host);
     if (settings->config->connect && !rescue)
         host->context.virt = domains_watch(host, settings->config->connect);
     vm_context_poke(&host->context);
@@ -180,7 +182,7 @@ bool host_is_leaving(const Host *host, uint64_t *progress)
 unsigned host_finish(Host *host)
 {
     unsigned left = host->unreadable_stores + host->context.left_behind;
-    bool in_use = host->context.background.calls > 0;
+    bool in_use = host->context.background.calls > 0 || host->measuring.calls > 0;
 
     g_clear_pointer(&host->context.virt, virt_free);
     for (unsigned i = 0; i < host->vms->len; i++) {

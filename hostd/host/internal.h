@@ -15,6 +15,8 @@ struct Host {
 
     unsigned changed_source;
     unsigned round_source;
+    unsigned measure_source;
+    Background measuring; /* apart from the other calls, because an exit does not wait for it */
     unsigned unreadable_stores; /* left by an earlier daemon; their VMs are not in the set */
 };
 
@@ -34,6 +36,8 @@ void host_remove_vm(Vm *vm, void *data);
 /* Opens the configured tiers and those added by command. Fails only if there is no VM to serve. */
 bool host_open_tiers(Host *host, GError **error);
 void host_reload_tiers(Host *host);
+/* Keeps their free space up to date from now on. Returns the timer. */
+unsigned host_watch_tiers(Host *host);
 
 /* socket.c */
 

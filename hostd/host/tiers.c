@@ -1,11 +1,13 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* Opens the tiers at the start and at a reload, so that a hung disk cannot hold up the VMs. */
+/* Opens and measures the tiers on other threads, so that a hung disk cannot hold up the VMs. */
 #include "host/internal.h"
 
 #include "util/lock.h"
 
 /* Tiers that answer within this time are there, and in the order given, when the loop goes on. */
 #define PATIENCE_NS NS_PER_SECOND
+/* Only reports depend on it, since each write checks the room itself. It costs a statvfs a tier. */
+#define MEASURE_SECONDS 2
 
 typedef bool (*OpenTier)(Tiers *tiers, const TierSpec *spec, GError **error);
 
@@ -102,4 +104,23 @@ bool host_open_tiers(Host *host, GError **error)
 void host_reload_tiers(Host *host)
 {
     open_configured(host, clock_now_ns() + PATIENCE_NS);
+}
+
+static void measure(void *tiers)
+{
+    tiers_measure(tiers);
+}
+
+static gboolean start_measuring(void *data)
+{
+    Host *host = data;
+
+    if (host->measuring.calls == 0 && !host->context.leaving)
+        background_run(&host->measuring, measure, NULL, host->context.tiers);
+    return G_SOURCE_CONTINUE;
+}
+
+unsigned host_watch_tiers(Host *host)
+{
+    return g_timeout_add_seconds(MEASURE_SECONDS, start_measuring, host);
 }

@@ -300,6 +300,12 @@ static bool device_owns(Tier *tier, const TierOwner *owner, uint32_t slab, uint3
            device->owners[extent] == owner->key;
 }
 
+/* All of a device is the tier's. */
+static void device_measure(Tier *tier)
+{
+    (void)tier;
+}
+
 const TierOps tier_device_ops = {
     .open = device_open,
     .close = device_close,
@@ -308,4 +314,5 @@ const TierOps tier_device_ops = {
     .allocate = device_allocate,
     .release = device_release,
     .owns = device_owns,
+    .measure = device_measure,
 };

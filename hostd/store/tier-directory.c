@@ -9,6 +9,7 @@
 #include "store/tier.h"
 #include "util/error.h"
 #include "util/fd.h"
+#include "util/size.h"
 
 #define PROBE_PAGES 16U
 #define FILE_SUFFIX ".slabs"
@@ -67,6 +68,30 @@ static int open_probe(const Tier *tier)
     return fd;
 }
 
+static void note_space(Tier *tier, const struct statvfs *space)
+{
+    if (space->f_blocks)
+        tier->free_bytes =
+            size_less((uint64_t)space->f_bavail * space->f_frsize, tier->keep_free_bytes);
+}
+
+static void directory_measure(Tier *tier)
+{
+    struct statvfs space;
+
+    if (statvfs(tier->path, &space) == 0)
+        note_space(tier, &space);
+}
+
+/* Through a file that is open already, so that no path is walked. */
+static void measure_by_file(Tier *tier, int fd)
+{
+    struct statvfs space;
+
+    if (fstatvfs(fd, &space) == 0)
+        note_space(tier, &space);
+}
+
 static bool directory_open(Tier *tier, bool known, GError **error)
 {
     g_autofree void *pages = pages_new(PROBE_PAGES);
@@ -79,6 +104,7 @@ static bool directory_open(Tier *tier, bool known, GError **error)
     tier->keep_free_bytes = MIN(tier->keep_free_bytes, tier->size_bytes / KEEP_FREE_DIVISOR);
     if (!known)
         remove_orphans(tier);
+    directory_measure(tier);
 
     /* A tier that is full or failing may hold pages, so it must still open. */
     auto_fd fd = open_probe(tier);
@@ -127,11 +153,9 @@ static void directory_release(Tier *tier, int fd, uint32_t extent)
 static int directory_allocate(Tier *tier, const TierOwner *owner, int fd, uint32_t slab,
                               uint32_t *extent)
 {
-    struct statvfs space;
-
     (void)owner;
-    if (fstatvfs(fd, &space) == 0 && space.f_blocks &&
-        (uint64_t)space.f_bavail * space.f_frsize < tier->keep_free_bytes + slab_bytes())
+    measure_by_file(tier, fd);
+    if (tier->free_bytes < slab_bytes())
         return -ENOSPC;
     *extent = slab;
     /* Allocated ahead, a slab is contiguous and writes to it need not wait for each other. */
@@ -158,4 +182,5 @@ const TierOps tier_directory_ops = {
     .allocate = directory_allocate,
     .release = directory_release,
     .owns = directory_owns,
+    .measure = directory_measure,
 };

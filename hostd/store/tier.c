@@ -5,6 +5,7 @@
 #include <xxhash.h>
 
 #include "util/clock.h"
+#include "util/size.h"
 
 #define REST_NS          NS_PER_SECOND
 #define FAILING_NS       (60 * NS_PER_SECOND)
@@ -17,6 +18,13 @@ uint64_t tier_limit_bytes(const Tier *tier)
     uint64_t given = tier->given_limit_bytes;
 
     return given ? MIN(given, tier->size_bytes) : tier->size_bytes;
+}
+
+uint64_t tier_capacity_bytes(const Tier *tier)
+{
+    uint64_t limit = tier_limit_bytes(tier), used = tier->used_bytes, left = tier->free_bytes;
+
+    return left < size_less(limit, used) ? used + left : limit;
 }
 
 bool tier_charge(Tier *tier, bool force)

@@ -30,6 +30,8 @@ typedef struct {
     int (*allocate)(Tier *tier, const TierOwner *owner, int fd, uint32_t slab, uint32_t *extent);
     void (*release)(Tier *tier, int fd, uint32_t extent);
     bool (*owns)(Tier *tier, const TierOwner *owner, uint32_t slab, uint32_t extent);
+    /* Brings free_bytes up to date. May wait for the disk. */
+    void (*measure)(Tier *tier);
 } TierOps;
 
 extern const TierOps tier_directory_ops;
@@ -50,7 +52,8 @@ struct Tier {
     _Atomic double price;
     Counter given_limit_bytes;
     Counter used_bytes;
-    Counter pages; /* evicted ones, without copies */
+    Counter free_bytes; /* what a shared file system had left for it, when last measured */
+    Counter pages;      /* evicted ones, without copies */
     Counter peak_bytes;
     Counter written_bytes;
     Counter read_bytes;
@@ -79,6 +82,8 @@ static inline uint64_t slab_bytes(void)
 }
 
 uint64_t tier_limit_bytes(const Tier *tier);
+/* The limit, or less if other files leave it less. */
+uint64_t tier_capacity_bytes(const Tier *tier);
 /* Counts a slab as used. Unless forced, it fails at the limit. */
 bool tier_charge(Tier *tier, bool force);
 void tier_uncharge(Tier *tier);

@@ -111,6 +111,7 @@ static Tier *open_new(Tiers *tiers, const TierSpec *spec, bool known, GError **e
 
     tier->path = g_strdup(spec->path);
     tier->keep_free_bytes = tiers->keep_free_bytes;
+    tier->free_bytes = UINT64_MAX;
     tier->given_limit_bytes = spec->limit_bytes;
     tier->price = spec->price;
 
@@ -249,7 +250,7 @@ static uint64_t room_beside(const Tiers *tiers, const Tier *leaving)
 
     for (unsigned i = 0; i < tiers->active.count; i++) {
         const Tier *tier = tiers->active.tiers[i];
-        uint64_t limit = MIN(tier_limit_bytes(tier), UINT64_MAX / MAX_TIERS);
+        uint64_t limit = MIN(tier_capacity_bytes(tier), UINT64_MAX / MAX_TIERS);
         uint64_t used = tier->used_bytes;
 
         if (tier != leaving && !tier->draining && limit > used)
@@ -298,7 +299,8 @@ GPtrArray *tiers_list(Tiers *tiers)
             .kind = tier->kind,
             .health = tier_health(tier),
             .direct = tier->direct,
-            .limit_bytes = tier_limit_bytes(tier),
+            .limit_bytes =
+                tier->given_limit_bytes ? tier_limit_bytes(tier) : tier_capacity_bytes(tier),
             .used_bytes = tier->used_bytes,
             .peak_bytes = tier->peak_bytes,
             .written_bytes = tier->written_bytes,
@@ -312,6 +314,15 @@ GPtrArray *tiers_list(Tiers *tiers)
         g_ptr_array_add(list, g_memdup2(&info, sizeof(info)));
     }
     return list;
+}
+
+void tiers_measure(Tiers *tiers)
+{
+    TierList list;
+
+    tiers_writable(tiers, &list);
+    for (unsigned i = 0; i < list.count; i++)
+        list.tiers[i]->ops->measure(list.tiers[i]);
 }
 
 void tiers_writable(Tiers *tiers, TierList *list)

@@ -20,7 +20,7 @@ typedef struct {
     const char *kind;     /* "directory", "block" or "file" */
     const char *health;   /* "ok", "full", "failing" or "draining" */
     bool direct;          /* bypasses the host's page cache */
-    uint64_t limit_bytes; /* the limit given, or else the size of the device or file system */
+    uint64_t limit_bytes; /* the limit given, or else what it holds plus what still fits */
     uint64_t used_bytes;
     uint64_t peak_bytes;
     uint64_t written_bytes;
@@ -61,6 +61,9 @@ bool tiers_reopen(Tiers *tiers, const TierSpec *spec, GError **error);
  * other tiers, and it leaves tiers_list() once it is empty. Refused if the others lack the room.
  */
 bool tiers_drain(Tiers *tiers, const char *path, GError **error);
+
+/* Finds out how much room other files have left on the tiers' file systems. Blocks. */
+void tiers_measure(Tiers *tiers);
 
 /* TierInfo pointers, fastest first; the array frees them. Never waits for a disk. */
 GPtrArray *tiers_list(Tiers *tiers);

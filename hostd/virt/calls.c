@@ -6,6 +6,7 @@
 
 #include "util/error.h"
 #include "util/text.h"
+#include "virt/rule.h"
 
 #define XML_SOURCE "domain XML"
 
@@ -168,10 +169,22 @@ static bool prepare_definition(virDomain *handle, GError **error)
     return defined || fail_libvirt(error, "libvirt refuses the prepared XML");
 }
 
-bool call_set_tag(virDomain *handle, const VmTagText *text, bool prepare, GError **error)
+static bool require_class(VirtDomain *domain, const GPtrArray *rules, GError **error)
+{
+    virt_rules_apply(rules, domain);
+    if (domain->tag_error)
+        return fail(error, VMTIER_ERROR_INVALID, "%s; give --class to write a new tag",
+                    domain->tag_error);
+    return domain->tagged ||
+           fail(error, VMTIER_ERROR_INVALID, "it has no class yet; give --class lc, be or off");
+}
+
+bool call_set_tag(virDomain *handle, const VmTagText *text, const GPtrArray *rules, bool prepare,
+                  GError **error)
 {
     g_autoptr(VirtDomain) domain = read_domain(handle, error);
-    if (!domain)
+    bool has_class = text->vm_class && *text->vm_class;
+    if (!domain || (!has_class && !require_class(domain, rules, error)))
         return false;
 
     VmTag tag = domain->tag;
@@ -190,6 +203,9 @@ bool call_set_tag(virDomain *handle, const VmTagText *text, bool prepare, GError
                     "or leave out --prepare");
     if (prepare && !prepare_definition(handle, error))
         return false;
+    /* A tag would take the domain out of its rule. */
+    if (domain->rule && vm_tag_text_is_empty(text))
+        return true;
 
     g_autofree char *xml = vm_tag_to_xml(&tag);
     unsigned flags =

@@ -17,7 +17,9 @@ virConnect *call_connect(const char *uri, GError **error);
 /* Tries the text as a name unless is_uuid, then as a UUID. */
 virDomain *call_find(virConnect *connection, const char *text, bool is_uuid, GError **error);
 VirtDomain *call_describe(virDomain *handle, const char *uri, GError **error);
-bool call_set_tag(virDomain *handle, const VmTagText *text, bool prepare, GError **error);
+/* Without a class in the text, the domain must have one: from its tag, or from one of the rules. */
+bool call_set_tag(virDomain *handle, const VmTagText *text, const GPtrArray *rules, bool prepare,
+                  GError **error);
 
 /* qmp.c */
 bool call_hot_add(virDomain *handle, int listen_fd, GError **error);

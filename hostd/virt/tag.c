@@ -134,6 +134,19 @@ bool vm_tag_update(VmTag *tag, const VmTagText *text, GError **error)
     return true;
 }
 
+bool vm_tag_text_is_empty(const VmTagText *text)
+{
+    return !is_given(text->vm_class) && !is_given(text->min) && !is_given(text->max) &&
+           !is_given(text->shares) && !is_given(text->engine);
+}
+
+bool vm_tag_text_check(const VmTagText *text, GError **error)
+{
+    VmTag scratch = vm_tag_default(VM_CLASS_OFF);
+
+    return vm_tag_update(&scratch, text, error);
+}
+
 bool vm_tag_parse(const VmTagText *text, VmTag *tag, GError **error)
 {
     VmTag parsed = vm_tag_default(VM_CLASS_OFF);

@@ -52,6 +52,10 @@ const char *vm_engine_name(VmEngine engine);
 
 /* A tag of this class with no min, no max and the default shares. */
 VmTag vm_tag_default(VmClass vm_class);
+/* Whether the text gives no value at all. */
+bool vm_tag_text_is_empty(const VmTagText *text);
+/* Checks the values that are given, as far as that needs no VM. */
+bool vm_tag_text_check(const VmTagText *text, GError **error);
 /* The class is required. A failure leaves *tag as it was. */
 bool vm_tag_parse(const VmTagText *text, VmTag *tag, GError **error);
 /* Changes the values that are given and keeps the others. A failure leaves *tag as it was. */

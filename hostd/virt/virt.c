@@ -48,6 +48,7 @@ typedef struct {
     char *target; /* a UUID; for LOOKUP and SET_TAG, a name too */
     int fd;
     GStrv tag_text; /* class, min, max, shares, engine */
+    GPtrArray *rules;
     bool prepare;
     GArray *ranges;
 
@@ -90,6 +91,7 @@ static void job_free(void *data)
     g_free(job->target);
     fd_clear(&job->fd);
     g_strfreev(job->tag_text);
+    g_clear_pointer(&job->rules, g_ptr_array_unref);
     g_clear_pointer(&job->ranges, g_array_unref);
     g_clear_pointer(&job->domain, virt_domain_unref);
     g_clear_error(&job->error);
@@ -129,7 +131,7 @@ static void job_run(void *data)
     } else if (job->kind == JOB_SET_TAG) {
         VmTagText text = {job->tag_text[0], job->tag_text[1], job->tag_text[2], job->tag_text[3],
                           job->tag_text[4]};
-        call_set_tag(handle, &text, job->prepare, &job->error);
+        call_set_tag(handle, &text, job->rules, job->prepare, &job->error);
     } else {
         job->domain = call_describe(handle, link_uri(job->link), &job->error);
     }
@@ -372,6 +374,7 @@ void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prep
     Job *job = job_new(virt, JOB_SET_TAG, name, data);
 
     job->domain_done = done;
+    job->rules = g_ptr_array_ref(virt->rules);
     job->prepare = prepare;
     job->tag_text = g_new0(char *, G_N_ELEMENTS(values) + 1);
     for (size_t i = 0; i < G_N_ELEMENTS(values); i++)

@@ -60,7 +60,8 @@ void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, 
 void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data);
 /*
  * Changes the given values of a domain's tag, live and persistent. With prepare, it also edits the
- * persistent XML for the pager. The result is the domain as it is afterwards.
+ * persistent XML for the pager. The class may be left out if the domain has one, from a tag or a
+ * rule. The result is the domain as it is afterwards.
  */
 void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prepare,
                   VirtDomainDone done, void *data);

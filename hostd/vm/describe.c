@@ -69,7 +69,7 @@ static VmState state_of(const Vm *vm)
 static const char *reason_of(const Vm *vm, VmState state)
 {
     if (state == VM_STATE_RELEASED)
-        return "released by the operator; `vmtier set` manages it again";
+        return "released by the operator; `vmtier set` with its --class manages it again";
     if (state == VM_STATE_ATTACHING && vm->domain && vm->domain->state == VIRT_DOMAIN_INCOMING)
         return "it is still starting or arriving; if it was restored paused, `virsh resume` it";
     if (state == VM_STATE_UNMANAGED && vm->tag.vm_class == VM_CLASS_OFF)

@@ -1,7 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""A directory that is as slow or as broken as a test wants. See tests/client/faulty-disk.c."""
+"""Directories that are as slow, as broken or as small as a test wants."""
 
 import os
+from pathlib import Path
 
 from .base import BUILD, require_alive, require_built, run, spawn, wait_for
 from .harness import Harness
@@ -9,8 +10,19 @@ from .harness import Harness
 HANG = -1
 
 
+def small_disk(harness: Harness, mib: int) -> Path:
+    """An empty file system of exactly this size. Needs root."""
+    path = harness.new_directory("small")
+    run(["mount", "-t", "tmpfs", "-o", f"size={mib}M", "vmtier-test", path])
+    harness.on_close(lambda: run(["umount", "--lazy", path]))
+    return path
+
+
 class FaultyDisk:
-    """Make it before the daemon that uses it, and call heal() before that is killed."""
+    """See tests/client/faulty-disk.c.
+
+    Make it before the daemon that uses it, and call heal() before that is killed.
+    """
 
     def __init__(self, harness: Harness) -> None:
         directory = harness.new_directory("faulty")

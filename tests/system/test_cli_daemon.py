@@ -110,6 +110,29 @@ def test_set_keeps_the_values_that_are_not_given(harness, daemon):
         done = daemon.cli("set", "db", "--class", "lc", *words, check=False)
         assert done.returncode == 1 and said in done.stderr
     assert daemon.vm("db")["class"] == "be"
+    result = report(daemon, "set", "db", "--shares", "30")
+    assert {key: result[key] for key in wanted} == {**wanted, "shares": 30}
+
+
+def test_compr_leaves_out_zero_pages(harness, daemon):
+    vm = NativeVm(harness, daemon, "db")
+    vm.fill(16)
+    vm.fill(32, "zero")
+    daemon.cli("reclaim", "db", "all")
+    assert daemon.vm("db")["compressed_bytes"] == 48 * MIB
+
+    headings, row = (line.split() for line in daemon.cli("status").stdout.splitlines()[2:4])
+    assert row[headings.index("COMPR")] == "16.0M"
+    assert " 16.0M " in daemon.cli("top", "--once", "--interval", "100ms").stdout
+    details = daemon.cli("status", "db").stdout
+    assert "16.0 MiB compressed into" in details and "32.0 MiB evicted, which take no" in details
+
+
+def test_tier_add_says_how_long_it_lasts(daemon):
+    second = daemon.directory / "second"
+    assert "lasts until the host reboots" in daemon.cli("tier", "add", second).stdout
+    daemon.restart()
+    assert str(second) in [tier["path"] for tier in daemon.status()["tiers"]]
 
 
 def test_budget_changes_and_says_when_it_is_not_met(harness, daemon):

@@ -106,7 +106,8 @@ def test_prepare_readies_the_next_start_and_changes_nothing_else(daemon, new_dom
     daemon.cli("set", domain.name, "--class", "lc")
     wait_reason(daemon, domain, "--prepare")
     before = definition()
-    assert "shut the VM down" in daemon.cli("set", domain.name, "--class", "lc", "--prepare").stdout
+    assert "shut the VM down" in daemon.cli("set", domain.name, "--prepare").stdout
+    assert tag_of(domain) == {"class": "lc"}
     assert lines(before) - lines(definition()) == {'<memballoon model="virtio">'}
     assert definition().find("devices/memballoon").get("freePageReporting") == "on"
 
@@ -214,6 +215,23 @@ def test_rules_give_a_class_and_a_tag_wins(harness, libvirtd, new_domain):
     daemon.process.send_signal(signal.SIGHUP)
     assert daemon.wait_managed(by_flavor.name)["class"] == "lc"
     wait_for(lambda: not daemon.find_vm(by_name.name), "the VM without a rule to be let go")
+
+
+def test_set_needs_a_class_only_for_a_domain_without_one(harness, libvirtd, new_domain):
+    ruled = new_domain(prefix="ci-", memory_backing="", start=False)
+    plain, broken = new_domain(start=False), new_domain({"class": "gold"}, start=False)
+    daemon = harness.daemon("1GiB", libvirtd=libvirtd,
+                            config="[rule ci]\ndomain = ci-*\nclass = be\nmax = 50%\n")
+    for domain, said in (plain, "no class yet; give --class"), (broken, "'gold' is not a class"):
+        before = domain.virsh("dumpxml")
+        done = daemon.cli("set", domain.name, "--prepare", check=False)
+        assert done.returncode == 1 and said in done.stderr
+        assert domain.virsh("dumpxml") == before
+
+    daemon.cli("set", ruled.name, "--prepare")
+    assert "memfd" in ruled.virsh("dumpxml") and "urn:vmtier" not in ruled.virsh("dumpxml")
+    daemon.cli("set", ruled.name, "--shares", "7")
+    assert tag_of(ruled) == {"class": "be", "max": "50%", "shares": "7"}
 
 
 def test_a_rule_chooses_the_engine(harness, libvirtd, new_domain):

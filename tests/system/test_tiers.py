@@ -7,10 +7,14 @@ import os
 import signal
 import subprocess
 
+import pytest
+
 from tests.lib import wait_for
 from tests.lib.base import MIB
-from tests.lib.faulty_disk import HANG, FaultyDisk
+from tests.lib.faulty_disk import HANG, FaultyDisk, small_disk
 from tests.lib.native import EVERY_PAGE, NativeVm
+
+mounts = pytest.mark.skipif(os.geteuid() != 0, reason="mounting a small disk needs root")
 
 
 def tiers(daemon):
@@ -37,6 +41,34 @@ def test_a_guest_keeps_its_memory_while_its_tier_is_replaced(harness):
     assert tier["latency_ns"] > 0
     assert tier["cost"] == 2 * tier["peak_bytes"] / (1024 * MIB)
     guest.workload.verify()
+
+
+@mounts
+def test_a_tier_without_a_size_shows_what_it_can_hold(harness):
+    def size():
+        return tiers(daemon)[str(disk)]["limit_bytes"]
+
+    disk = small_disk(harness, 200)
+    (disk / "image").write_bytes(bytes(100 * MIB))
+    daemon = harness.daemon(tiers=[disk], config="[tiers]\nkeep-free = 8MiB\n")
+    assert size() == 92 * MIB
+
+    NativeVm(harness, daemon, "vm", "be", 32).fill(32)
+    daemon.cli("reclaim", "vm", "all")
+    (disk / "another image").write_bytes(bytes(40 * MIB))
+    wait_for(lambda: size() == 52 * MIB, "the size to follow the other files")
+
+
+@mounts
+def test_a_drain_counts_only_the_room_that_other_files_leave(harness):
+    disk = small_disk(harness, 200)
+    daemon = harness.daemon()
+    NativeVm(harness, daemon, "vm", "be", 32).fill(32)
+    daemon.cli("reclaim", "vm", "all")
+    (disk / "image").write_bytes(bytes(180 * MIB))
+    daemon.cli("tier", "add", disk)
+    done = daemon.cli("tier", "drain", daemon.tier_dir, check=False, timeout=60)
+    assert done.returncode == 1 and "the others have room for" in done.stderr
 
 
 def test_draining_back_and_forth_under_load_and_kills(harness):
