@@ -99,13 +99,13 @@ static void check_kernel_engine(JsonArray *findings)
     if (swap.total_bytes)
         doctor_add(findings, "swap", VERDICT_OK, NULL, "%s", size_format(swap.total_bytes).text);
     else
-        doctor_add(findings, "swap", VERDICT_WARN, SWAP_MEND,
+        doctor_add(findings, "swap", VERDICT_WARN, SWAP_FIX,
                    "there is none, so VMs that cannot have the pager stay unmanaged");
     if (swap.zswap_is_on)
         doctor_add(findings, "zswap", VERDICT_OK, NULL, "it is on");
     else
         doctor_add(findings, "zswap", VERDICT_WARN,
-                   swap.has_zswap ? ZSWAP_MEND : "boot a kernel with CONFIG_ZSWAP",
+                   swap.has_zswap ? ZSWAP_FIX : "boot a kernel with CONFIG_ZSWAP",
                    "it is off, so the kernel engine cannot compress pages");
     if (access("/sys/fs/cgroup/cgroup.controllers", F_OK) == 0)
         doctor_add(findings, "cgroups", VERDICT_OK, NULL, "version 2");
@@ -129,12 +129,11 @@ static void check_kvm(JsonArray *findings)
     for (size_t i = 0; i < G_N_ELEMENTS(modules); i++) {
         g_autofree char *path = g_strdup_printf("/sys/module/%s/parameters/nested", modules[i]);
         g_autofree char *nested = read_setting(path);
-        g_autofree char *mend =
-            g_strdup_printf("virt-xml VM --edit --cpu disable=%s",
-                            g_str_has_suffix(modules[i], "amd") ? "svm" : "vmx");
+        g_autofree char *fix = g_strdup_printf("virt-xml VM --edit --cpu disable=%s",
+                                               g_str_has_suffix(modules[i], "amd") ? "svm" : "vmx");
 
         if (g_str_equal(nested, "Y") || g_str_equal(nested, "1"))
-            doctor_add(findings, "nesting", VERDICT_WARN, mend,
+            doctor_add(findings, "nesting", VERDICT_WARN, fix,
                        "it is on, which blocks the pager for VMs that get the host's CPU model");
     }
 }

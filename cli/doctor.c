@@ -9,7 +9,7 @@
 
 #define LABEL 19
 
-void doctor_add(JsonArray *findings, const char *name, Verdict verdict, const char *mend,
+void doctor_add(JsonArray *findings, const char *name, Verdict verdict, const char *fix,
                 const char *format, ...)
 {
     static const char *const verdicts[] = {"ok", "warn", "fail"};
@@ -22,7 +22,7 @@ void doctor_add(JsonArray *findings, const char *name, Verdict verdict, const ch
     member_set_string(finding, "name", name);
     member_set_string(finding, "verdict", verdicts[verdict]);
     member_set_string(finding, "detail", detail);
-    member_set_string(finding, "mend", mend);
+    member_set_string(finding, "mend", fix);
     json_array_add_object_element(findings, finding);
 }
 
@@ -113,15 +113,15 @@ static void examine(JsonArray *findings, const Cli *cli, const char *qemu)
     check_vms(findings, status);
 }
 
-/* Of the mends that are too long for a line, only the commands have shell syntax. */
-static void print_mend(const char *mend)
+/* Of the fixes that are too long for a line, only the commands have shell syntax. */
+static void print_fix(const char *fix)
 {
     g_autofree char *arrow = g_strdup_printf("%*s-> ", LABEL, "");
 
-    if (strstr(mend, " && ") || strstr(mend, "$("))
-        view_command(arrow, (unsigned)strlen(arrow), mend);
+    if (strstr(fix, " && ") || strstr(fix, "$("))
+        view_command(arrow, (unsigned)strlen(arrow), fix);
     else
-        view_field(arrow, (unsigned)strlen(arrow), "%s", mend);
+        view_field(arrow, (unsigned)strlen(arrow), "%s", fix);
 }
 
 int cli_doctor(Cli *cli, int argc, char **argv)
@@ -152,7 +152,7 @@ int cli_doctor(Cli *cli, int argc, char **argv)
         if (!json)
             view_field(label, LABEL, "%s", view_word(finding, "detail"));
         if (!json && member_string(finding, "mend"))
-            print_mend(member_string(finding, "mend"));
+            print_fix(member_string(finding, "mend"));
     }
     if (json)
         cli_print_json(report);

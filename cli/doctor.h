@@ -10,8 +10,8 @@ typedef enum {
     VERDICT_FAIL, /* vmtier cannot do its job */
 } Verdict;
 
-/* mend is NULL for VERDICT_OK. */
-void doctor_add(JsonArray *findings, const char *name, Verdict verdict, const char *mend,
+/* fix is NULL for VERDICT_OK. */
+void doctor_add(JsonArray *findings, const char *name, Verdict verdict, const char *fix,
                 const char *format, ...) G_GNUC_PRINTF(5, 6);
 
 /* doctor-host.c. It changes nothing on the host. qemu is a program, or NULL to look for one. */

@@ -24,7 +24,7 @@ static const Command commands[] = {
     {"reclaim", cli_reclaim, "VM SIZE|all", "Evict now, coldest first"},
     {"release", cli_release, "VM", "Restore every page and detach"},
     {"check", cli_check, "FILE|VM", "Show the policy, and what blocks the pager"},
-    {"doctor", cli_doctor, "", "Show what this host lacks, and the mend"},
+    {"doctor", cli_doctor, "", "Show what this host lacks, and the fix"},
     {"map", cli_map, "VM", "Draw place, heat and swap-ins across guest RAM"},
     {"trace", cli_trace, "VM FILE", "Record which frames a VM touches"},
     {"replay", cli_replay, "FILE", "Show a trace's swap-in rate against capacity"},

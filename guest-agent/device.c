@@ -11,7 +11,7 @@
 
 _Static_assert(VMTIER_GUEST_FRAME_SHIFT == VMTIER_AGENT_FRAME_SHIFT, "frames pass unchanged");
 
-static const char *mend_for(int error)
+static const char *fix_for(int error)
 {
     switch (error) {
     case ENOENT:
@@ -49,8 +49,8 @@ bool device_open(Device *device)
     device->fd = open_checked(device->path);
     if (device->fd < 0 && -device->fd != device->last_error) {
         device->last_error = -device->fd;
-        warnx("%s: %s. Reporting only, so double paging goes on. To mend it, %s.", device->path,
-              strerror(device->last_error), mend_for(device->last_error));
+        warnx("%s: %s. Reporting only, so double paging goes on. To fix it, %s.", device->path,
+              strerror(device->last_error), fix_for(device->last_error));
     }
     return device->fd >= 0;
 }

@@ -282,7 +282,7 @@ static void hold_pool_limit(Plan *plan, uint64_t over_bytes)
     take_stage(plan, (Stage){VM_CLASS_LC, SOURCE_POOL}, over_bytes);
 }
 
-/* Blames the disks or a stall only if mending those would be enough. */
+/* Blames the disks or a stall only if fixing those would be enough. */
 static Shortfall explain_shortfall(const Plan *plan, uint64_t shortfall_bytes)
 {
     uint64_t held[SHORTFALL_STALLED + 1] = {0};

@@ -53,7 +53,7 @@ typedef struct {
     Demand demand;             /* for this VM's tracker */
     bool thrashing;
     bool tighten;   /* cold frames do not suffice, so its pool is to be made denser */
-    bool max_unmet; /* it is over its max, and these orders cannot mend that */
+    bool max_unmet; /* it is over its max, and these orders cannot fix that */
 } ArbiterOrder;
 
 typedef enum {
@@ -77,5 +77,5 @@ typedef struct {
 ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *host,
                               const ArbiterVm *vms, size_t count, ArbiterOrder *orders);
 
-/* The cause and the mend, to follow "the budget cannot be met: ". */
+/* The cause and the fix, to follow "the budget cannot be met: ". */
 const char *shortfall_text(Shortfall shortfall);

@@ -1,7 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * Moves pages between slabs and tiers. A pass marks slabs for one purpose, then sweeps the index
- * for their pages. Those are verified and written in frame order, so a move also mends the layout.
+ * for their pages. Those are verified and written in frame order, so a move also fixes the layout.
  */
 #include <errno.h>
 

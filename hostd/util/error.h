@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* Errors on the control path. A message names the cause and, where there is one, the mend. */
+/* Errors on the control path. A message names the cause and, where there is one, the fix. */
 #pragma once
 
 #include <glib.h>

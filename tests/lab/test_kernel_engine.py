@@ -248,7 +248,7 @@ def test_zswap_is_named_and_not_switched_on(harness, scene):
     daemon = scene.manage(harness)
     with setting(ZSWAP / "enabled", "N"):
         wait_for(lambda: f"echo Y >{ZSWAP}/enabled" in (daemon.vm("lc")["engine_limits"] or ""),
-                 "the mend")
+                 "the fix")
         assert (ZSWAP / "enabled").read_text() == "N\n"
 
 

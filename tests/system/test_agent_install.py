@@ -137,7 +137,7 @@ def test_it_starts_at_once_where_the_port_is_and_says_that_headers_are_missing(g
 
     wait_for(lambda: host.report, "the agent")
     assert not host.can_hide
-    wait_for(lambda: "dkms status" in guest.run("journalctl --unit vmtier-agent"), "the mend")
+    wait_for(lambda: "dkms status" in guest.run("journalctl --unit vmtier-agent"), "the fix")
 
 
 def boot_as_new(guest, instance, checksum):

@@ -244,7 +244,7 @@ def test_top_shows_swap_ins_and_outlasts_the_daemon(harness, daemon):
     assert wait_for(lambda: row("status "), "top to quit") == "status 0"
 
 
-def test_doctor_names_a_mend_for_each_lack(harness, daemon):
+def test_doctor_names_a_fix_for_each_lack(harness, daemon):
     def findings(qemu):
         done = daemon.cli("doctor", "--json", "--qemu", qemu, check=False)
         listed = json.loads(done.stdout)["findings"]
@@ -256,8 +256,8 @@ def test_doctor_names_a_mend_for_each_lack(harness, daemon):
     assert status == 0 and {verdicts[name] for name in ("qemu", "vmtierd", "vms")} == {"ok"}
     # As a shell reads it.
     pasted = re.sub(r"\\\n *", "", "\n".join(at_80_columns(daemon, "doctor")))
-    mends = [each["mend"] or "" for each in report(daemon, "doctor")["findings"]]
-    assert all(mend in pasted for mend in mends if "&&" in mend)
+    fixes = [each["mend"] or "" for each in report(daemon, "doctor")["findings"]]
+    assert all(fix in pasted for fix in fixes if "&&" in fix)
     daemon.kill()
     status, verdicts = findings(STOCK_QEMU)
     assert (status, verdicts["qemu"], verdicts["vmtierd"]) == (1, "fail", "warn")

@@ -45,11 +45,16 @@ def test_vmtierd_page_has_every_option():
     assert options_in_page(page("vmtierd.8")) == options_in_help(VMTIERD)
 
 
-def test_config_page_has_every_key_with_its_default(tmp_path):
+def test_each_config_key_is_on_one_page_with_its_default(tmp_path):
     documented = {(section, key): default
                   for section, text in subsections(page("vmtier.conf.5")).items()
                   for key, default in re.findall(r'^\.TP\n\.BR? (\S+)(?: " = (.*)")?$', text, re.M)}
-    assert documented == config_defaults(ROOT), "bring man/vmtier.conf.5 up to date"
+    experiments = {(section, key): default for section, key, default in re.findall(
+        r"^\| `\[(\w+)\]` \| `(\S+)` \| `(\S+)` \|",
+        (ROOT / "docs/experiments.md").read_text(), re.M)}
+    assert not set(documented) & set(experiments)
+    documented |= experiments
+    assert documented == config_defaults(ROOT), "update man/vmtier.conf.5 or docs/experiments.md"
     check_config(tmp_path / "defaults.conf", "".join(
         f"[{section}]\n{key} = {default}\n" for (section, key), default in documented.items()
         if section not in ("tier", "rule")))

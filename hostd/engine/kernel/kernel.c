@@ -62,7 +62,7 @@ static char *kernel_alarm(Engine *engine)
     LOCK_SCOPE(&kernel->lock);
     if (kernel->host.free_bytes < SWAP_FULL_BYTES && kernel->vm_class != VM_CLASS_OFF)
         return g_strdup("the host's swap is full or off, and a page in zswap needs room there too; "
-                        "add some with `" SWAP_MEND "`");
+                        "add some with `" SWAP_FIX "`");
     return g_strdup(kernel->failure);
 }
 
@@ -82,7 +82,7 @@ bool kernel_engine_check_host(GError **error)
 
     host_swap_read(&swap);
     return swap.total_bytes > 0 ||
-           fail(error, VMTIER_ERROR_FAILED, "the host has no swap; add some with `" SWAP_MEND "`");
+           fail(error, VMTIER_ERROR_FAILED, "the host has no swap; add some with `" SWAP_FIX "`");
 }
 
 static bool open_process(KernelEngine *kernel, const KernelTarget *target, GError **error)
@@ -118,7 +118,7 @@ static bool open_cgroup(KernelEngine *kernel, const KernelTarget *target, GError
     kernel->cgroup_problem = g_strdup(problem->message);
     return kernel->host.zswap_is_on || target->only_to_restore ||
            fail(error, VMTIER_ERROR_FAILED,
-                "%s. Until then it can use zswap alone, once `" ZSWAP_MEND "` has switched that on",
+                "%s. Until then it can use zswap alone, once `" ZSWAP_FIX "` has switched that on",
                 problem->message);
 }
 
@@ -196,7 +196,7 @@ static void add_pool_limits(const KernelEngine *kernel, GString *text)
 
     if (!kernel->host.zswap_is_on && (kernel->vm_class == VM_CLASS_LC || !cgroup))
         add_limit(text, "Its pages cannot be compressed",
-                  kernel->host.has_zswap ? "zswap is off; switch it on with `" ZSWAP_MEND "`"
+                  kernel->host.has_zswap ? "zswap is off; switch it on with `" ZSWAP_FIX "`"
                                          : "boot a kernel with CONFIG_ZSWAP");
     else if (cgroup && kernel->vm_class == VM_CLASS_LC &&
              !cgroup_has(cgroup, CGROUP_ZSWAP_WRITEBACK))

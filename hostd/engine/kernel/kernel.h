@@ -31,7 +31,7 @@ typedef struct {
     bool only_to_restore; /* so what it would take to evict may be missing */
 } KernelTarget;
 
-/* Whether any VM could use it; the error names the command that mends the host. */
+/* Whether any VM could use it; the error names the command that fixes the host. */
 bool kernel_engine_check_host(GError **error);
 
 /* Blocks. Fails with KERNEL_ERROR_IMMOVABLE for a VM whose memory cannot move. */
@@ -43,7 +43,7 @@ void kernel_engine_free(Engine *engine);
 
 /* Takes effect with the next move or maintain. */
 void kernel_engine_set_policy(Engine *engine, VmClass vm_class, uint64_t min_bytes);
-/* What this host keeps it from doing, with the mends, to be freed; or NULL. */
+/* What this host keeps it from doing, with the fixes, to be freed; or NULL. */
 char *kernel_engine_limits(Engine *engine);
 /* Whether a new engine would do better: the VM has its cgroup to itself again. */
 bool kernel_engine_is_outdated(Engine *engine);

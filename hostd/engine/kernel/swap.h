@@ -5,10 +5,10 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-#define SWAP_MEND                                                                                  \
+#define SWAP_FIX                                                                                   \
     "fallocate -l 8G /var/vmtier.swap && chmod 600 /var/vmtier.swap && mkswap /var/vmtier.swap "   \
     "&& swapon /var/vmtier.swap"
-#define ZSWAP_MEND "echo Y >/sys/module/zswap/parameters/enabled"
+#define ZSWAP_FIX "echo Y >/sys/module/zswap/parameters/enabled"
 
 typedef struct {
     uint64_t total_bytes; /* of all swap areas */

@@ -104,7 +104,7 @@ static void test_reads_clean_and_untidy_alike(Fixture *f, const void *unused G_G
     }
 }
 
-static void test_errors_name_line_and_mend(Fixture *f, const void *unused G_GNUC_UNUSED)
+static void test_errors_name_line_and_fix(Fixture *f, const void *unused G_GNUC_UNUSED)
 {
     static const char *const cases[][2] = {
         {"[daemon]\n\nbugdet = 1G", "3: unknown key 'bugdet' in [daemon]; did you mean 'budget'?"},
@@ -217,7 +217,7 @@ int main(int argc, char **argv)
     g_test_init(&argc, &argv, NULL);
     ADD("empty-file-gives-defaults", test_empty_file_gives_defaults);
     ADD("reads-clean-and-untidy-alike", test_reads_clean_and_untidy_alike);
-    ADD("errors-name-line-and-mend", test_errors_name_line_and_mend);
+    ADD("errors-name-line-and-fix", test_errors_name_line_and_fix);
     ADD("flags-override-the-file", test_flags_override_the_file);
     ADD("named-file-must-exist", test_named_file_must_exist);
     ADD("rescue-keeps-what-is-good", test_rescue_keeps_what_is_good);

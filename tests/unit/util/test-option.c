@@ -78,7 +78,7 @@ static void test_bad_value_changes_nothing(void)
     static const struct {
         int option;
         const char *text;
-        const char *mend;
+        const char *fix;
     } cases[] = {
         {FLAG, "maybe", "true or false"},
         {COUNT, "-1", "whole number"},
@@ -102,7 +102,7 @@ static void test_bad_value_changes_nothing(void)
         g_autoptr(GError) error = NULL;
 
         g_assert_false(option_set(&table[cases[i].option], &sample, cases[i].text, &error));
-        g_assert_nonnull(strstr(error->message, cases[i].mend));
+        g_assert_nonnull(strstr(error->message, cases[i].fix));
     }
     assert_defaults(&sample);
     options_clear(table, &sample);

@@ -59,7 +59,7 @@ static void test_reads_a_tag_however_spelled(void)
     }
 }
 
-static void test_bad_tag_names_line_and_mend(void)
+static void test_bad_tag_names_line_and_fix(void)
 {
     static const char *const cases[][2] = {
         {TAG("class='gold'"), "2: class: 'gold' is not a class; use lc*"},
@@ -293,7 +293,7 @@ int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/tag/reads-a-tag-however-spelled", test_reads_a_tag_however_spelled);
-    g_test_add_func("/tag/bad-tag-names-line-and-mend", test_bad_tag_names_line_and_mend);
+    g_test_add_func("/tag/bad-tag-names-line-and-fix", test_bad_tag_names_line_and_fix);
     g_test_add_func("/tag/updates-only-what-is-given", test_updates_only_what_is_given);
     g_test_add_func("/domain/finds-blockers", test_finds_blockers);
     g_test_add_func("/domain/reads-memory-as-libvirt-does", test_reads_memory_as_libvirt_does);
