@@ -14,6 +14,7 @@ json = dependency('json-glib-1.0', include_type: 'system')
 libxml = dependency('libxml-2.0', include_type: 'system')
 libvirt = [dependency('libvirt', version: '>= 8.2'), dependency('libvirt-qemu')]
 liburing = dependency('liburing')
+libnuma = dependency('numa')
 libsystemd = dependency('libsystemd')
 lz4 = dependency('liblz4')
 zstd = dependency('libzstd')

@@ -70,6 +70,7 @@ static void check_vms(JsonArray *findings, JsonObject *status)
 {
     g_autoptr(GPtrArray) vms = member_objects(status, "vms");
     const char *unmet = member_string(member_object(status, "host"), "unmet");
+    const char *unbacked = member_string(member_object(status, "host"), "unbacked");
     unsigned managed = 0, alarms = 0;
 
     for (unsigned i = 0; i < vms->len; i++) {
@@ -79,6 +80,8 @@ static void check_vms(JsonArray *findings, JsonObject *status)
     if (unmet)
         doctor_add(findings, "budget", VERDICT_WARN, "vmtier budget LARGER-SIZE", "not met: %s",
                    unmet);
+    if (unbacked)
+        doctor_add(findings, "backing", VERDICT_WARN, "vmtier budget auto", "%s", unbacked);
     if (alarms)
         doctor_add(findings, "vms", VERDICT_FAIL, "vmtier status", "%u with an alarm", alarms);
     else if (!vms->len)

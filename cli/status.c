@@ -15,6 +15,8 @@ static void print_host(JsonObject *host)
     view_field("", 0, "%s", budget);
     if (member_string(host, "unmet"))
         view_field("", 0, "BUDGET NOT MET: %s", member_string(host, "unmet"));
+    if (member_string(host, "unbacked"))
+        view_field("", 0, "BUDGET TOO LARGE: %s", member_string(host, "unbacked"));
     if (member_string(host, "libvirt_problem"))
         view_field("", 0, "NO LIBVIRT: %s", member_string(host, "libvirt_problem"));
 }
@@ -55,6 +57,10 @@ static void print_remarks(const GPtrArray *vms, const char *member, const char *
     for (unsigned i = 0; i < vms->len; i++) {
         const char *text = member_string(vms->pdata[i], member);
 
+        /* An alarm has said it already. */
+        if (!g_str_equal(member, "alarm") &&
+            !g_strcmp0(text, member_string(vms->pdata[i], "alarm")))
+            continue;
         if (!text || !g_hash_table_add(done, (char *)text))
             continue;
         g_autoptr(GString) names = g_string_new(view_word(vms->pdata[i], "name"));
@@ -87,6 +93,7 @@ static void print_overview(JsonObject *status)
         view_field("", 0, "No running VM has a tag; tag one with 'vmtier set VM --class lc'.");
     }
     print_remarks(vms, "alarm", "ALARM on ");
+    print_remarks(vms, "held_back", "Held back: ");
     print_remarks(vms, "reason", "");
     print_remarks(vms, "engine_reason", "Kernel engine on ");
     print_remarks(vms, "engine_limits", "");
@@ -144,6 +151,13 @@ static void print_memory(JsonObject *vm)
     view_field("Resident", LABEL, "%s, of which %s cold and %s warm",
                view_size(vm, "resident_bytes").text, view_size(vm, "cold_bytes").text,
                view_size(vm, "warm_bytes").text);
+    if (member_uint(vm, "host_swapped_bytes"))
+        view_field("Host swap", LABEL, "holds about %s of that",
+                   view_size(vm, "host_swapped_bytes").text);
+    if (g_str_equal(view_word(vm, "sampler"), "refault"))
+        view_field("", LABEL, "(rss in top and virsh dommemstat is lower: sampling unmaps pages)");
+    view_field("Overhead", LABEL, "%s for QEMU itself and the daemon's records, outside the budget",
+               view_size(vm, "overhead_bytes").text);
     view_field("Pool", LABEL, "%s compressed into %s", size_format(view_compressed_bytes(vm)).text,
                view_size(vm, "pool_bytes").text);
     view_field("Zero pages", LABEL, "%s evicted, which take no room",
@@ -167,6 +181,9 @@ static void print_details(JsonObject *vm)
                reason ? reason : "");
     if (member_string(vm, "alarm"))
         view_field("ALARM", LABEL, "%s", member_string(vm, "alarm"));
+    if (member_string(vm, "held_back") &&
+        g_strcmp0(member_string(vm, "held_back"), member_string(vm, "alarm")))
+        view_field("Held back", LABEL, "%s", member_string(vm, "held_back"));
     view_field("Class", LABEL, "%s, min %s, max %s, shares %u", view_word(vm, "class"),
                view_size(vm, "min_bytes").text, view_size(vm, "max_bytes").text,
                (unsigned)member_uint(vm, "shares"));

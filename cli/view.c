@@ -174,13 +174,15 @@ const char *view_word(JsonObject *object, const char *name)
 char *view_budget(JsonObject *host)
 {
     double budget = member_double(host, "budget_bytes");
+    bool has_overhead = member_uint(host, "overhead_bytes") > 0;
 
-    return g_strdup_printf("Budget %s%s, used %s (%.0f%%), of which pools %s",
+    return g_strdup_printf("Budget %s%s, used %s (%.0f%%), of which pools %s%s%s",
                            view_size(host, "budget_bytes").text,
                            member_bool(host, "budget_is_automatic") ? " (auto)" : "",
                            view_size(host, "used_bytes").text,
                            budget > 0 ? 100 * member_double(host, "used_bytes") / budget : 0,
-                           view_size(host, "pool_bytes").text);
+                           view_size(host, "pool_bytes").text, has_overhead ? "; overhead " : "",
+                           has_overhead ? view_size_short(host, "overhead_bytes").text : "");
 }
 
 void view_tiers(JsonObject *report)
@@ -209,4 +211,9 @@ void view_tiers(JsonObject *report)
         table_add(table, member_double(tier, "price") > 0 ? cost : "-");
     }
     table_print(table);
+    for (unsigned i = 0; i < tiers->len; i++)
+        if (member_string(tiers->pdata[i], "problem"))
+            view_field("", 0, "Tier %s is %s: %s", view_word(tiers->pdata[i], "path"),
+                       view_word(tiers->pdata[i], "health"),
+                       member_string(tiers->pdata[i], "problem"));
 }

@@ -32,6 +32,30 @@ groups:
           summary: The budget of {{ $labels.instance }} is not met
           description: "`vmtier status` says why."
 
+      - alert: VmtierBudgetUnbacked
+        expr: vmtier_budget_unbacked == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has less RAM for VMs than its budget"
+          description: Lower the budget, or make it auto.
+
+      - alert: VmtierTierUnusable
+        expr: vmtier_tier_health{health=~"full|hung"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Tier {{ $labels.tier }} is {{ $labels.health }}
+          description: "`vmtier status` gives the fix, and names the VMs that wait."
+
+      - alert: VmtierLcHeldBack
+        expr: vmtier_vm_held_back == 1 and on (instance, vm) vmtier_vm_class{class="lc"}
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: Latency-critical {{ $labels.vm }} waits for memory
+          description: "`vmtier status` says why."
+
       - alert: VmtierTierNearlyFull
         expr: vmtier_tier_used_bytes / vmtier_tier_limit_bytes > 0.9
         for: 10m

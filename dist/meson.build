@@ -18,4 +18,6 @@ install_data('libvirt-qemu.apparmor', rename: 'vmtier',
   install_dir: etc_dir / 'apparmor.d/abstractions/libvirt-qemu.d')
 install_data('apparmor-include.sh', rename: 'apparmor-include',
   install_dir: get_option('libexecdir') / 'vmtier')
+install_data('needrestart.sh', rename: 'vmtier.service', install_mode: 'rwxr-xr-x',
+  install_dir: etc_dir / 'needrestart/restart.d')
 meson.add_install_script('install-config.sh', files('../data/vmtier.conf'), etc_dir, tier_dir)

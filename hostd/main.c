@@ -127,7 +127,11 @@ static void on_successor_checked(GPid pid, int status, void *data)
     g_message("restarting as %s; evicted pages stay where they are", daemon->program);
     /* To the stores this is a crash, which they are made for. */
     close_range(STDERR_FILENO + 1, ~0U, CLOSE_RANGE_CLOEXEC);
-    execv(daemon->program, daemon->argv);
+
+    /* The descriptors that systemd passed to us are not passed on. */
+    g_auto(GStrv) environment = g_environ_unsetenv(g_get_environ(), "LISTEN_PID");
+
+    execve(daemon->program, daemon->argv, environment);
     g_warning("cannot run %s: %s", daemon->program, g_strerror(errno));
 }
 

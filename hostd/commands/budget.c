@@ -5,6 +5,7 @@
 JsonObject *budget_report(const Host *host)
 {
     JsonObject *report = json_object_new();
+    g_autofree char *unbacked = budget_describe_backing(host_budget(host));
     BudgetInfo info;
 
     budget_describe(host_budget(host), &info);
@@ -15,6 +16,7 @@ JsonObject *budget_report(const Host *host)
     member_set_uint(report, "pool_limit_bytes", info.pool_limit_bytes);
     member_set_uint(report, "ram_bytes", size_of_host_ram());
     member_set_string(report, "unmet", info.unmet);
+    member_set_string(report, "unbacked", unbacked);
     return report;
 }
 

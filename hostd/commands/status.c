@@ -3,6 +3,7 @@
 #include "commands/internal.h"
 
 #include "util/clock.h"
+#include "util/process.h"
 
 static void set_fraction(JsonObject *object, const char *name, bool known, double value)
 {
@@ -76,6 +77,7 @@ static void add_engine_stats(JsonObject *vm, const EngineStats *stats)
     member_set_uint(vm, "same_filled_bytes", stats->same_filled_bytes);
     member_set_uint(vm, "pool_bytes", stats->pool_bytes);
     member_set_uint(vm, "disk_bytes", stats->disk_bytes);
+    member_set_uint(vm, "host_swapped_bytes", stats->host_swapped_bytes);
     member_set_uint(vm, "swap_ins_pool", stats->swap_ins_pool);
     member_set_uint(vm, "swap_ins_disk", stats->swap_ins_disk);
     member_set_uint(vm, "evictions_pool", stats->evictions_pool);
@@ -100,6 +102,7 @@ static JsonObject *vm_report(const Vm *vm, bool with_histograms)
     member_set_string(report, "state", vm_state_name(info.state));
     member_set_string(report, "reason", info.reason);
     member_set_string(report, "alarm", info.alarm);
+    member_set_string(report, "held_back", info.held_back);
     member_set_string(report, "engine", info.engine ? info.engine->ops->name : NULL);
     member_set_string(report, "engine_reason", info.engine_reason);
     member_set_string(report, "engine_limits", info.engine_limits);
@@ -110,7 +113,9 @@ static JsonObject *vm_report(const Vm *vm, bool with_histograms)
     member_set_uint(report, "shares", info.shares);
     add_engine_stats(report, &info.stats);
     member_set_uint(report, "metadata_bytes", info.stats.metadata_bytes + tracked.metadata_bytes);
-    member_set_uint(report, "cold_bytes", tracked.census.cold_bytes);
+    member_set_uint(report, "overhead_bytes",
+                    info.process_bytes + info.stats.metadata_bytes + tracked.metadata_bytes);
+    member_set_uint(report, "cold_bytes", tracked.census.cold_bytes + tracked.census.refused_bytes);
     member_set_uint(report, "warm_bytes", tracked.census.warm_bytes);
     member_set_uint(report, "sampled_frames", tracked.sampled_frames);
     member_set_uint(report, "sampling_cpu_ns", tracked.cpu_ns);
@@ -126,14 +131,25 @@ JsonObject *status_report(const Host *host, const Vm *only, bool with_histograms
     JsonObject *report = json_object_new();
     JsonObject *summary = budget_report(host);
     JsonArray *list = json_array_new();
+    ProcessMemory own = process_memory(getpid());
+    uint64_t overhead_bytes = 0;
+    uint64_t metadata_bytes = 0;
 
     member_set_string(summary, "version", VMTIER_VERSION);
     member_set_string(summary, "libvirt", virt ? virt_uri(virt) : NULL);
     member_set_string(summary, "libvirt_problem", virt ? virt_problem(virt) : NULL);
     for (unsigned i = 0; i < vms->len; i++) {
+        g_autoptr(JsonObject) vm = vm_report(vms->pdata[i], with_histograms);
+
+        overhead_bytes += member_uint(vm, "overhead_bytes");
+        metadata_bytes += member_uint(vm, "metadata_bytes");
         if (!only || vms->pdata[i] == only)
-            json_array_add_object_element(list, vm_report(vms->pdata[i], with_histograms));
+            json_array_add_object_element(list, g_steal_pointer(&vm));
     }
+    /* The daemon's own memory holds most of the VMs' metadata, which is counted with them. */
+    member_set_uint(summary, "overhead_bytes",
+                    overhead_bytes +
+                        size_less(own.anonymous_bytes + own.page_table_bytes, metadata_bytes));
     json_object_set_object_member(report, "host", summary);
     json_object_set_array_member(report, "vms", list);
     json_object_set_array_member(report, "tiers", tiers_report(host));

@@ -25,6 +25,7 @@ static JsonObject *tier_report(const TierInfo *info)
     member_set_string(tier, "path", info->path);
     member_set_string(tier, "kind", info->kind);
     member_set_string(tier, "health", info->health);
+    member_set_string(tier, "problem", info->problem);
     json_object_set_boolean_member(tier, "direct", info->direct);
     member_set_uint(tier, "limit_bytes", info->limit_bytes);
     member_set_uint(tier, "used_bytes", info->used_bytes);

@@ -8,6 +8,7 @@
 
 #include "util/frame.h"
 #include "util/histogram.h"
+#include "util/nodes.h"
 
 typedef struct Engine Engine;
 
@@ -19,6 +20,7 @@ typedef enum {
     EVICT_TO_POOL_OR_DISK, /* what the pool turns down goes to disk */
     EVICT_TO_DISK,
     EVICT_TO_POOL_ALWAYS, /* however full it is, and however badly a page compresses */
+    EVICT_ZEROS,          /* only pages of zeros, which need no room anywhere */
 } EvictTarget;
 
 /* One block of guest RAM, and where the VM's process maps it. */
@@ -63,12 +65,23 @@ typedef struct {
     uint64_t swap_ins_disk;
     uint64_t evictions_pool;
     uint64_t evictions_disk;
-    uint64_t prefetched;       /* frames */
-    uint64_t throttled_faults; /* faults that had to wait for room */
-    bool scanning;             /* something reads all of RAM: samples mean nothing now */
-    bool pool_is_stuck;        /* write_back has lately freed nothing: do not count on it */
-    uint64_t cold_bytes;       /* a guess, from an engine that can pick_victims */
+    uint64_t prefetched;         /* frames */
+    uint64_t throttled_faults;   /* faults that had to wait for room */
+    bool scanning;               /* something reads all of RAM: samples mean nothing now */
+    bool pool_is_stuck;          /* write_back has lately freed nothing: do not count on it */
+    uint64_t cold_bytes;         /* a guess, from an engine that can pick_victims */
+    uint64_t scan_filled_bytes;  /* holes that a scan has filled, for reopen_holes */
+    uint64_t host_swapped_bytes; /* the part of resident_bytes that the host's own swap has taken */
+    NodeBinding nodes;
+    /* What waits now. */
+    bool awaits_room;         /* a fault waits for a grant */
+    bool awaits_repair;       /* a page cannot be given back at present */
+    uint64_t read_since_ns;   /* when the oldest disk read in flight began; 0 if there is none */
+    unsigned waiting_workers; /* faults that each hold one of the kernel's worker threads */
 } EngineStats;
+
+/* With so many waiting_workers an engine asks for a look, and again when half of them are left. */
+#define ENGINE_CROWD_OF_WORKERS 64U
 
 typedef enum {
     FAULT_SOURCE_POOL,
@@ -80,17 +93,24 @@ typedef enum {
 /* How far a VM may grow until the budget loop next looks at it. */
 typedef struct {
     VmClass vm_class;
-    int64_t frames;   /* after so many more resident frames, the engine asks for a look */
-    bool binding;     /* and faults wait for the next grant, if the engine can hold them */
+    int64_t frames; /* after so many more resident frames, the engine asks for a look */
+    /* After so many more again, the guest waits for the next grant, if the engine can hold it. */
+    int64_t slack_frames;
+    bool cornered;    /* it may soon meet a limit at which the kernel must be able to reclaim */
     double pool_fill; /* the size of all pools together, over their limit */
     bool tighten;     /* a denser pool is worth slower faults now */
 } EngineGrant;
+
+/* As frames or slack_frames. */
+#define GRANT_UNLIMITED (INT64_MAX / 4)
 
 /* What only some engines can do. Each capability brings one operation. */
 typedef struct {
     bool drop_mappings; /* it can unmap frames in the VM's process, as the refault sampler needs */
     bool pick_victims;  /* it chooses the frames to evict itself: call reclaim, not evict */
     bool use_own_disk;  /* it does not use the tiers: ask disk_has_room */
+    bool find_zeros;    /* it can look at a page, and takes EVICT_ZEROS */
+    bool reopen_holes;  /* it sees scans of all RAM, and what they fill */
 } EngineCapabilities;
 
 /*
@@ -132,6 +152,13 @@ typedef struct {
     int (*reclaim)(Engine *engine, size_t count, EvictTarget target);
     /* With can.use_own_disk. Whether that disk can take pages now. */
     bool (*disk_has_room)(Engine *engine);
+    /* With can.find_zeros. Whether a resident frame seems to hold only zeros. Blocks. */
+    bool (*is_zero)(Engine *engine, FrameIndex frame);
+    /*
+     * With can.reopen_holes. Frees the pages of zeros that a scan made by reading holes, and has
+     * passed. The scan waits if they are not freed. Blocks. It counts as a call of evict.
+     */
+    void (*reopen_holes)(Engine *engine);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

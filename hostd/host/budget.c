@@ -4,7 +4,8 @@
 #include <glib-unix.h>
 #include <sys/eventfd.h>
 
-#include "policy/grants.h"
+#include "host/arrivals.h"
+#include "host/troubles.h"
 #include "util/clock.h"
 #include "util/record.h"
 
@@ -13,47 +14,29 @@
 #define BUSY_LOOK_NS    (10 * NS_PER_MS)
 #define IDLE_LOOK_NS    (250 * NS_PER_MS)
 #define CLOSEST_LOOK_NS (NS_PER_MS / 2)
-#define MEMINFO_NS      (100 * NS_PER_MS)
-/* A shortfall is announced, and its end, once it has lasted this long. */
-#define SETTLE_NS NS_PER_SECOND
+/* An arrival cannot ask for a look. In this time, 25 Gbit/s bring in 6 MiB. */
+#define ARRIVAL_LOOK_NS (2 * NS_PER_MS)
 
 struct Budget {
     const VmContext *context;
     const GPtrArray *vms;
-    HostMemory (*read_memory)(void);
+    Fences *fences;
     BudgetSettings settings;
     uint64_t chosen_bytes; /* 0 for automatic */
     GSource *timer;
     unsigned attention_source;
     uint64_t looked_ns;
     uint64_t trickled_ns;
-    uint64_t evictions;
-
-    HostMemory memory;
-    uint64_t usable_bytes; /* what the VMs use plus what the host has available */
-    uint64_t measured_ns;
-
-    Shortfall shortfall;
-    uint64_t shortfall_seen_ns; /* when the verdict last agreed with it */
+    bool has_arrivals;
+    Troubles troubles;
 };
-
-/* The VMs that the budget covers, at one look. */
-typedef struct {
-    size_t count;
-    Vm **vms;
-    ArbiterVm *figures;
-    ArbiterOrder *orders;
-    uint64_t used_bytes;
-    uint64_t pool_bytes;
-    uint64_t evictions;
-    bool disk_is_slow;
-} Look;
 
 static uint64_t nominal_bytes(const Budget *budget)
 {
-    return budget->chosen_bytes
-               ? budget->chosen_bytes
-               : size_less(budget->usable_bytes, host_memory_automatic_reserve(&budget->memory));
+    uint64_t reserve_bytes = host_memory_automatic_reserve(fences_host_memory(budget->fences));
+
+    return budget->chosen_bytes ? budget->chosen_bytes
+                                : size_less(fences_usable_bytes(budget->fences), reserve_bytes);
 }
 
 static void measure(const Budget *budget, uint64_t now_ns, Look *look)
@@ -62,49 +45,59 @@ static void measure(const Budget *budget, uint64_t now_ns, Look *look)
     bool disk_usable = tiers_have_room(budget->context->tiers);
 
     *look = (Look){
+        .now_ns = now_ns,
         .vms = g_new(Vm *, vms->len),
+        .usages = g_new(VmUsage, vms->len),
         .figures = g_new(ArbiterVm, vms->len),
         .orders = g_new0(ArbiterOrder, vms->len),
     };
     for (unsigned i = 0; i < vms->len; i++) {
-        VmUsage usage;
+        VmUsage *usage = &look->usages[look->count];
 
-        if (!vm_measure(vms->pdata[i], disk_usable, now_ns, &usage))
+        if (!vm_measure(vms->pdata[i], disk_usable, now_ns, usage))
             continue;
         look->vms[look->count] = vms->pdata[i];
-        look->figures[look->count++] = usage.figures;
-        look->used_bytes += usage.figures.resident_bytes + usage.figures.pool_bytes;
-        look->pool_bytes += usage.pool_bytes;
-        look->evictions += usage.evictions;
-        look->disk_is_slow |= usage.disk_is_slow;
+        look->figures[look->count++] = usage->figures;
+        look->used_bytes += usage->figures.resident_bytes + usage->figures.pool_bytes;
+        look->pool_bytes += usage->pool_bytes;
+        look->freed_bytes += usage->freed_bytes;
+        look->disk_is_slow |= usage->disk_is_slow;
+        look->has_arrivals |= usage->figures.arriving;
     }
 }
 
 static void look_clear(Look *look)
 {
     g_free(look->vms);
+    g_free(look->usages);
     g_free(look->figures);
     g_free(look->orders);
 }
 
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(Look, look_clear)
 
-static void note_shortfall(Budget *budget, const ArbiterVerdict *verdict, uint64_t now_ns)
+static ArbiterVerdict decide(const Budget *budget, const Look *look, uint64_t budget_bytes)
 {
-    /* Those two follow from the figures; the others come and go with each attempt. */
-    bool certain =
-        verdict->shortfall == SHORTFALL_MINIMUMS || verdict->shortfall == SHORTFALL_UNMANAGED;
+    const GPtrArray *list = fences_list(budget->fences);
+    g_autofree ArbiterFence *fences = g_new(ArbiterFence, list->len);
 
-    if (!verdict->shortfall != !budget->shortfall && !certain &&
-        now_ns < budget->shortfall_seen_ns + SETTLE_NS)
-        return;
-    if (verdict->shortfall && !budget->shortfall)
-        g_warning("the budget cannot be met, by %s: %s", size_format(verdict->shortfall_bytes).text,
-                  shortfall_text(verdict->shortfall));
-    else if (!verdict->shortfall && budget->shortfall)
-        g_message("the budget can be met again");
-    budget->shortfall = verdict->shortfall;
-    budget->shortfall_seen_ns = now_ns;
+    for (unsigned i = 0; i < list->len; i++) {
+        const Fence *fence = list->pdata[i];
+
+        fences[i] = (ArbiterFence){fence->limit_bytes, fence->roles};
+    }
+    return arbiter_decide(
+        &budget->settings.arbiter,
+        &(ArbiterHost){budget_bytes, budget->settings.pool_limit_bytes, fences, list->len},
+        look->figures, look->count, look->orders);
+}
+
+/* Whether it could meet a fence before an engine that acts once a second has heard of that. */
+static bool is_cornered(const Budget *budget, const Fence *fence)
+{
+    bool is_the_hosts = fence == fences_list(budget->fences)->pdata[0];
+
+    return !is_the_hosts || fence->now.room_bytes < (int64_t)fence->reserve_bytes;
 }
 
 /* Returns whether a VM may be waiting for the next grant. */
@@ -116,49 +109,55 @@ static bool hand_out(const Budget *budget, const Look *look, const GrantHost *ro
 
     for (size_t i = 0; i < look->count; i++) {
         const ArbiterVm *figures = &look->figures[i];
-        Grant grant = grant_for(room, figures, &look->orders[i]);
-        int64_t frames = (int64_t)(grant.bytes / frame_size_bytes());
 
         if (figures->class == VM_CLASS_OFF)
             continue;
+
+        const Fence *fence = fences_tightest(budget->fences, i);
+        Grant grant = grant_for(room, &fence->now, figures, &look->orders[i]);
+        int64_t frames = (int64_t)(grant.bytes / frame_size_bytes());
+
         vm_order(look->vms[i], &look->orders[i],
-                 &(EngineGrant){figures->class, frames, grant.binding, pool_fill,
-                                look->orders[i].tighten});
-        tight |= frames <= 1;
+                 &(EngineGrant){
+                     .vm_class = figures->class,
+                     .frames = frames,
+                     .slack_frames = (int64_t)(grant.limit_bytes / frame_size_bytes()) - frames,
+                     .cornered = is_cornered(budget, fence),
+                     .pool_fill = pool_fill,
+                     .tighten = look->orders[i].tighten,
+                 });
+        tight |= frames <= 1 || look->usages[i].is_waiting || figures->scanning;
     }
     return tight;
 }
 
 bool budget_look(Budget *budget, uint64_t now_ns)
 {
-    const BudgetSettings *settings = &budget->settings;
     g_auto(Look) look = {0};
 
     measure(budget, now_ns, &look);
-    if (now_ns >= budget->measured_ns + MEMINFO_NS) {
-        budget->memory = budget->read_memory();
-        budget->usable_bytes = look.used_bytes + budget->memory.available_bytes;
-        budget->measured_ns = now_ns;
-    }
+    fences_follow(budget->fences, &look, budget->settings.follow_cgroups);
 
-    uint64_t possible_bytes =
-        size_less(budget->usable_bytes, host_memory_last_reserve(&budget->memory));
-    ArbiterHost limits = {MIN(nominal_bytes(budget), possible_bytes), settings->pool_limit_bytes};
-    ArbiterVerdict verdict =
-        arbiter_decide(&settings->arbiter, &limits, look.figures, look.count, look.orders);
+    const Fence *host = fences_list(budget->fences)->pdata[0];
+    uint64_t budget_bytes = MIN(nominal_bytes(budget), host->limit_bytes);
+    ArbiterVerdict verdict = decide(budget, &look, budget_bytes);
 
-    note_shortfall(budget, &verdict, now_ns);
+    troubles_follow(&budget->troubles, &look, budget->fences, budget->context->tiers, &verdict,
+                    budget_bytes);
+    troubles_check_backing(&budget->troubles, budget->fences, budget->chosen_bytes, now_ns);
+    arrivals_pace(&look, budget->fences, budget_bytes);
+    budget->has_arrivals = look.has_arrivals;
 
     GrantHost room = {
-        .room_bytes = (int64_t)limits.budget_bytes - (int64_t)look.used_bytes,
-        .freed_bytes = frames_to_bytes(size_less(look.evictions, budget->evictions)),
+        .budget_bytes = budget_bytes,
+        .used_bytes = look.used_bytes,
+        .freed_bytes = look.freed_bytes,
         .vm_count = look.count,
-        .hopeless = budget->shortfall && verdict.shortfall && !look.disk_is_slow &&
-                    look.used_bytes < possible_bytes,
+        .hopeless =
+            budget->troubles.unmet && !look.disk_is_slow ? verdict.shortfall : SHORTFALL_NONE,
         .trickle = now_ns >= budget->trickled_ns + BUSY_LOOK_NS,
     };
 
-    budget->evictions = look.evictions;
     if (room.trickle)
         budget->trickled_ns = now_ns;
     return hand_out(budget, &look, &room) || verdict.has_orders;
@@ -176,7 +175,10 @@ static gboolean on_timer(GSource *source, G_GNUC_UNUSED GSourceFunc callback,
     uint64_t now_ns = clock_now_ns();
 
     budget->looked_ns = now_ns;
-    look_at(budget, now_ns + (budget_look(budget, now_ns) ? BUSY_LOOK_NS : IDLE_LOOK_NS));
+
+    uint64_t wait_ns = budget_look(budget, now_ns) ? BUSY_LOOK_NS : IDLE_LOOK_NS;
+
+    look_at(budget, now_ns + (budget->has_arrivals ? ARRIVAL_LOOK_NS : wait_ns));
     return G_SOURCE_CONTINUE;
 }
 
@@ -240,20 +242,23 @@ void budget_describe(const Budget *budget, BudgetInfo *info)
         .used_bytes = look.used_bytes,
         .pool_bytes = look.pool_bytes,
         .pool_limit_bytes = budget->settings.pool_limit_bytes,
-        .unmet = budget->shortfall ? shortfall_text(budget->shortfall) : NULL,
+        .unmet = budget->troubles.unmet,
     };
 }
 
-Budget *budget_new(const VmContext *context, const GPtrArray *vms, HostMemory (*read_memory)(void))
+char *budget_describe_backing(const Budget *budget)
+{
+    return troubles_describe_backing(budget->fences, budget->chosen_bytes);
+}
+
+Budget *budget_new(const VmContext *context, const GPtrArray *vms, const HostProbe *probe)
 {
     static GSourceFuncs timer = {.dispatch = on_timer};
     Budget *budget = g_new0(Budget, 1);
 
     budget->context = context;
     budget->vms = vms;
-    budget->read_memory = read_memory;
-    budget->memory = read_memory();
-    budget->usable_bytes = budget->memory.available_bytes;
+    budget->fences = fences_new(probe);
     budget->timer = g_source_new(&timer, sizeof(GSource) + sizeof(Budget *));
     *(Budget **)(budget->timer + 1) = budget;
     g_source_attach(budget->timer, NULL);
@@ -266,5 +271,7 @@ void budget_free(Budget *budget)
     g_source_destroy(budget->timer);
     g_source_unref(budget->timer);
     g_source_remove(budget->attention_source);
+    fences_free(budget->fences);
+    troubles_clear(&budget->troubles);
     g_free(budget);
 }

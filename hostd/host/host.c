@@ -57,6 +57,11 @@ static gboolean on_changed(int fd, G_GNUC_UNUSED GIOCondition condition, void *d
     return make_round(data);
 }
 
+static gboolean has_process(pid_t pid, void *host)
+{
+    return host_find_process(host, pid) != NULL;
+}
+
 static bool start(Host *host, GError **error)
 {
     const Settings *settings = host->settings;
@@ -71,6 +76,7 @@ static bool start(Host *host, GError **error)
         return false;
     host->context.tiers = tiers_new(&settings->store);
     host_load_vms(host);
+    lifelines_prune(host->context.lifelines, has_process, host);
     if (!host_open_tiers(host, error))
         return false;
     host->context.pagers = pager_shared_new(&settings->pager, &settings->store, host->context.tiers,
@@ -92,6 +98,8 @@ static void host_free(Host *host)
     g_clear_pointer(&host->socket, vm_socket_free);
     g_clear_pointer(&host->context.pagers, pager_shared_free);
     g_clear_pointer(&host->context.tiers, tiers_free);
+    g_hash_table_unref(host->tier_healths);
+    lifelines_free(host->context.lifelines);
     if (host->context.runtime)
         runtime_tidy(host->context.runtime);
     g_clear_pointer(&host->context.runtime, runtime_free);
@@ -115,7 +123,8 @@ static void configure_budget(Host *host)
 
     budget_configure(host->budget,
                      &(BudgetSettings){settings->config->budget_bytes,
-                                       settings->host.pool_limit_bytes, settings->arbiter});
+                                       settings->host.pool_limit_bytes,
+                                       settings->host.follow_cgroups, settings->arbiter});
 }
 
 Host *host_new(Settings *settings, bool rescue, GError **error)
@@ -124,6 +133,8 @@ Host *host_new(Settings *settings, bool rescue, GError **error)
 
     take_settings(host, settings);
     host->vms = g_ptr_array_new();
+    host->tier_healths = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, NULL);
+    host->context.lifelines = lifelines_new();
     host->context.owner = (VmOwner){domains_admit, host_release_fits, host_remove_vm, host};
     host->context.drivers = vm_drivers;
     host->context.leaving = rescue;
@@ -132,7 +143,7 @@ Host *host_new(Settings *settings, bool rescue, GError **error)
             host_free(host);
         return NULL;
     }
-    host->budget = budget_new(&host->context, host->vms, host_memory_read);
+    host->budget = budget_new(&host->context, host->vms, &(HostProbe){host_memory_read, ""});
     configure_budget(host);
     host->changed_source = g_unix_fd_add(host->context.changed, G_IO_IN, on_changed, host);
     host->round_source = g_timeout_add(ROUND_MS, make_round, host);

@@ -16,7 +16,8 @@ struct Host {
     unsigned changed_source;
     unsigned round_source;
     unsigned measure_source;
-    Background measuring; /* apart from the other calls, because an exit does not wait for it */
+    Background measuring;     /* apart from the other calls, because an exit does not wait for it */
+    GHashTable *tier_healths; /* by path, as last logged */
     unsigned unreadable_stores; /* left by an earlier daemon; their VMs are not in the set */
 };
 

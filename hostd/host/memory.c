@@ -10,7 +10,8 @@
 
 HostMemory host_memory_read(void)
 {
-    return (HostMemory){size_of_host_ram(), meminfo_bytes("MemAvailable")};
+    return (HostMemory){size_of_host_ram(), meminfo_bytes("MemAvailable"),
+                        meminfo_bytes("SwapFree")};
 }
 
 uint64_t host_memory_automatic_reserve(const HostMemory *memory)

@@ -7,6 +7,7 @@
 typedef struct {
     uint64_t total_bytes;
     uint64_t available_bytes; /* free, or reclaimable without swapping */
+    uint64_t free_swap_bytes;
 } HostMemory;
 
 HostMemory host_memory_read(void);

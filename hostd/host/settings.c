@@ -5,6 +5,8 @@
 
 static const OptionSpec host_option_table[] = {
     {"pool", "limit", OPTION_SIZE, offsetof(HostOptions, pool_limit_bytes), "10%", 0, 0, NULL},
+    {"policy", "follow-cgroups", OPTION_BOOL, offsetof(HostOptions, follow_cgroups), "true", 0, 0,
+     NULL},
     {0},
 };
 

@@ -11,6 +11,7 @@
 
 typedef struct {
     uint64_t pool_limit_bytes;
+    bool follow_cgroups;
 } HostOptions;
 
 typedef struct {

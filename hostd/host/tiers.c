@@ -3,6 +3,7 @@
 #include "host/internal.h"
 
 #include "util/lock.h"
+#include "util/text.h"
 
 /* Tiers that answer within this time are there, and in the order given, when the loop goes on. */
 #define PATIENCE_NS NS_PER_SECOND
@@ -111,10 +112,31 @@ static void measure(void *tiers)
     tiers_measure(tiers);
 }
 
+static void log_health(Host *host)
+{
+    g_autoptr(GPtrArray) tiers = tiers_list(host->context.tiers);
+
+    for (unsigned i = 0; i < tiers->len; i++) {
+        const TierInfo *tier = tiers->pdata[i];
+        const char *was = g_hash_table_lookup(host->tier_healths, tier->path);
+        const char *health = tier->problem ? tier->health : NULL;
+        g_autofree char *path = text_sanitize(tier->path);
+
+        if (g_strcmp0(health, was) == 0)
+            continue;
+        if (health)
+            g_warning("tier %s is %s: %s", path, health, tier->problem);
+        else
+            g_message("tier %s is no longer %s", path, was);
+        g_hash_table_insert(host->tier_healths, g_strdup(tier->path), (char *)health);
+    }
+}
+
 static gboolean start_measuring(void *data)
 {
     Host *host = data;
 
+    log_health(host);
     if (host->measuring.calls == 0 && !host->context.leaving)
         background_run(&host->measuring, measure, NULL, host->context.tiers);
     return G_SOURCE_CONTINUE;

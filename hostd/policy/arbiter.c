@@ -31,9 +31,11 @@ const OptionSpec arbiter_option_table[] = {
 };
 
 typedef enum {
+    SOURCE_ZEROS,
     SOURCE_POOL,
     SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */
     SOURCE_COLD,
+    SOURCE_REFUSED_IF_CALM,
     SOURCE_UNJUDGED,
     SOURCE_WARM,
     SOURCE_REST,
@@ -46,12 +48,21 @@ typedef struct {
 
 /* The order under pressure. */
 static const Stage stages[] = {
+    {VM_CLASS_BE, SOURCE_ZEROS},
+    {VM_CLASS_LC, SOURCE_ZEROS},
     {VM_CLASS_BE, SOURCE_POOL}, /* left from a time without a disk */
-    {VM_CLASS_BE, SOURCE_COLD_IF_CALM}, {VM_CLASS_LC, SOURCE_COLD_IF_CALM},
-    {VM_CLASS_BE, SOURCE_COLD},         {VM_CLASS_BE, SOURCE_UNJUDGED},
-    {VM_CLASS_BE, SOURCE_WARM},         {VM_CLASS_LC, SOURCE_UNJUDGED},
-    {VM_CLASS_LC, SOURCE_POOL},         {VM_CLASS_LC, SOURCE_WARM},
-    {VM_CLASS_BE, SOURCE_REST},         {VM_CLASS_LC, SOURCE_REST},
+    {VM_CLASS_BE, SOURCE_COLD_IF_CALM},
+    {VM_CLASS_LC, SOURCE_COLD_IF_CALM},
+    {VM_CLASS_BE, SOURCE_COLD},
+    {VM_CLASS_BE, SOURCE_REFUSED_IF_CALM},
+    {VM_CLASS_LC, SOURCE_REFUSED_IF_CALM},
+    {VM_CLASS_BE, SOURCE_UNJUDGED},
+    {VM_CLASS_BE, SOURCE_WARM},
+    {VM_CLASS_LC, SOURCE_UNJUDGED},
+    {VM_CLASS_LC, SOURCE_POOL},
+    {VM_CLASS_LC, SOURCE_WARM},
+    {VM_CLASS_BE, SOURCE_REST},
+    {VM_CLASS_LC, SOURCE_REST},
 };
 
 typedef struct {
@@ -60,6 +71,8 @@ typedef struct {
     size_t count;
     bool pool_exists;
     bool pool_has_room;
+    const FenceRole *roles; /* NULL for all VMs with their pools */
+    bool spares_lc;         /* the limit is only the budget */
 } Plan;
 
 static uint64_t excess(uint64_t bytes, uint64_t limit)
@@ -69,7 +82,29 @@ static uint64_t excess(uint64_t bytes, uint64_t limit)
 
 static uint64_t planned_use(const ArbiterVm *vm, const ArbiterOrder *order)
 {
-    return vm->resident_bytes + vm->pool_bytes - order->evict_bytes - order->write_back_bytes;
+    return vm->resident_bytes + vm->pool_bytes - order->zero_bytes - order->evict_bytes -
+           order->write_back_bytes;
+}
+
+static FenceRole role_of(const Plan *plan, size_t i)
+{
+    return plan->roles ? plan->roles[i] : FENCE_INSIDE_WITH_POOL;
+}
+
+static uint64_t bytes_inside(FenceRole role, const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    if (role == FENCE_INSIDE)
+        return vm->resident_bytes - order->zero_bytes - order->evict_bytes;
+    return role == FENCE_INSIDE_WITH_POOL ? planned_use(vm, order) : 0;
+}
+
+uint64_t fence_used_bytes(const FenceRole *roles, const ArbiterVm *vms, size_t count)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < count; i++)
+        bytes += bytes_inside(roles[i], &vms[i], &(ArbiterOrder){0});
+    return bytes;
 }
 
 static uint64_t total_planned_use(const Plan *plan)
@@ -77,7 +112,7 @@ static uint64_t total_planned_use(const Plan *plan)
     uint64_t bytes = 0;
 
     for (size_t i = 0; i < plan->count; i++)
-        bytes += planned_use(&plan->vms[i], &plan->orders[i]);
+        bytes += bytes_inside(role_of(plan, i), &plan->vms[i], &plan->orders[i]);
     return bytes;
 }
 
@@ -89,14 +124,19 @@ static bool can_evict(const Plan *plan, const ArbiterVm *vm)
 /* How much a VM has in a source and in all the colder ones. */
 static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order, Source source)
 {
+    const Census *census = &vm->census;
+    uint64_t all_cold_bytes = census->cold_bytes + (vm->disk_usable ? census->refused_bytes : 0);
+
     switch (source) {
     case SOURCE_COLD_IF_CALM:
-        return order->thrashing ? 0 : vm->census.cold_bytes;
+        return order->thrashing ? 0 : census->cold_bytes;
     case SOURCE_COLD:
-        return vm->census.cold_bytes;
+        return census->cold_bytes;
+    case SOURCE_REFUSED_IF_CALM:
+        return order->thrashing ? 0 : all_cold_bytes;
     case SOURCE_UNJUDGED:
-        return MAX(vm->census.cold_bytes, MIN(vm->census.cold_bytes + vm->census.unjudged_bytes,
-                                              excess(vm->resident_bytes, WORKING_BYTES)));
+        return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes,
+                                       excess(vm->resident_bytes, WORKING_BYTES)));
     case SOURCE_WARM:
         return excess(vm->resident_bytes, WORKING_BYTES);
     default:
@@ -109,13 +149,22 @@ static uint64_t available(const Plan *plan, size_t i, Stage stage)
     const ArbiterVm *vm = &plan->vms[i];
     const ArbiterOrder *order = &plan->orders[i];
 
-    if (vm->class != stage.class || !can_evict(plan, vm))
+    uint64_t above_min = excess(vm->resident_bytes, vm->min_bytes);
+
+    if (vm->class != stage.class || role_of(plan, i) < FENCE_INSIDE || vm->stalled)
+        return 0;
+    if (stage.source == SOURCE_ZEROS)
+        return excess(MIN(vm->census.zero_bytes, excess(above_min, order->evict_bytes)),
+                      order->zero_bytes);
+    if (!can_evict(plan, vm))
         return 0;
     if (stage.source == SOURCE_POOL)
-        return vm->disk_usable ? excess(vm->pool_bytes, order->write_back_bytes) : 0;
-
-    uint64_t above_min = excess(vm->resident_bytes, vm->min_bytes);
-    return excess(MIN(evictable_through(vm, order, stage.source), above_min), order->evict_bytes);
+        return vm->disk_usable && role_of(plan, i) == FENCE_INSIDE_WITH_POOL
+                   ? excess(vm->pool_bytes, order->write_back_bytes)
+                   : 0;
+    /* The zeros are presumed to be among the coldest. */
+    return excess(MIN(evictable_through(vm, order, stage.source), above_min),
+                  order->zero_bytes + order->evict_bytes);
 }
 
 /* What a VM gives if each is to keep no more than level bytes a share. */
@@ -147,7 +196,8 @@ static double find_level(const Plan *plan, Stage stage, uint64_t need_bytes)
         return 0;
 
     double low = 0;
-    double high = (double)total_planned_use(plan);
+    double high = (double)total_planned_use(&(Plan){plan->vms, plan->orders, .count = plan->count});
+
     for (int step = 0; step < BISECTION_STEPS; step++) {
         double middle = (low + high) / 2;
         uint64_t bytes = total_portion(plan, stage, middle);
@@ -174,18 +224,24 @@ static Destination destination_of(const Plan *plan, const ArbiterVm *vm, bool la
 
 static void add_to_order(Plan *plan, size_t i, Source source, uint64_t bytes)
 {
+    const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
 
-    if (source == SOURCE_POOL) {
-        order->write_back_bytes += bytes;
+    if (source == SOURCE_ZEROS || source == SOURCE_POOL) {
+        *(source == SOURCE_ZEROS ? &order->zero_bytes : &order->write_back_bytes) += bytes;
         return;
     }
-
-    const ArbiterVm *vm = &plan->vms[i];
     order->evict_bytes += bytes;
-    order->warmth = order->evict_bytes <= vm->census.cold_bytes ? WARMTH_COLD : WARMTH_ANY;
+    if (order->evict_bytes <= vm->census.cold_bytes)
+        order->warmth = WARMTH_COLD;
+    else
+        order->warmth =
+            source == SOURCE_REFUSED_IF_CALM ? MAX(order->warmth, WARMTH_REFUSED) : WARMTH_ANY;
+
+    bool has_refused = order->warmth > WARMTH_COLD && vm->census.refused_bytes > 0;
+
     if (order->destination != DESTINATION_POOL_OR_DISK)
-        order->destination = destination_of(plan, vm, source >= SOURCE_WARM);
+        order->destination = destination_of(plan, vm, source >= SOURCE_WARM || has_refused);
 }
 
 /* Takes from those with the most memory per share, and returns what is still needed. */
@@ -219,7 +275,26 @@ static uint64_t headroom_under(const ArbiterOptions *options, uint64_t limit_byt
 static void tighten_pools(Plan *plan)
 {
     for (size_t i = 0; i < plan->count; i++)
-        plan->orders[i].tighten = true;
+        plan->orders[i].tighten |= role_of(plan, i) == FENCE_INSIDE_WITH_POOL;
+}
+
+/*
+ * What an LC VM must not make up for, from this stage on: memory that a BE VM would have given up
+ * by now if it could, and that of VMs which can give once they have arrived.
+ */
+static uint64_t excused_from(const Plan *plan, Stage stage)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < plan->count && plan->spares_lc && stage.class == VM_CLASS_LC; i++) {
+        const ArbiterVm *vm = &plan->vms[i];
+
+        if (stage.source == SOURCE_UNJUDGED && vm->class == VM_CLASS_BE)
+            bytes += excess(planned_use(vm, &plan->orders[i]), MAX(vm->min_bytes, WORKING_BYTES));
+        if (stage.source == SOURCE_WARM && vm->arriving)
+            bytes += vm->resident_bytes;
+    }
+    return bytes;
 }
 
 /* Plans for the VMs to stay headroom_bytes under the limit, and returns how tight that is. */
@@ -238,16 +313,54 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         /* That takes seconds and its yield is unknown, so the plan does not count on it. */
         if (stages[s].source == SOURCE_COLD)
             tighten_pools(plan);
-        need_bytes = take_stage(plan, stages[s], need_bytes);
+        need_bytes = take_stage(plan, stages[s], excess(need_bytes, excused_from(plan, stages[s])));
     }
     return DEMAND_SHORT;
+}
+
+/* Their memory may be on other nodes, so it is not counted on. */
+static void ask_neighbours(const Plan *inside, uint64_t need_bytes)
+{
+    g_autofree FenceRole *roles = g_new(FenceRole, inside->count);
+    Plan plan = *inside;
+
+    for (size_t i = 0; i < plan.count; i++)
+        roles[i] = inside->roles[i] == FENCE_NEIGHBOUR ? FENCE_INSIDE : FENCE_OUTSIDE;
+    plan.roles = roles;
+    for (size_t s = 0; stages[s].source < SOURCE_COLD; s++)
+        need_bytes = take_stage(&plan, stages[s], need_bytes);
+}
+
+static void hold_fence(const ArbiterOptions *options, const Plan *all, const ArbiterFence *fence)
+{
+    Plan plan = *all;
+    uint64_t cold_bytes = 0;
+    double growth = 0;
+
+    plan.roles = fence->roles;
+    for (size_t i = 0; i < plan.count; i++) {
+        if (fence->roles[i] >= FENCE_INSIDE) {
+            growth += plan.vms[i].census.growth_bytes_per_second;
+            cold_bytes += plan.vms[i].census.cold_bytes;
+        }
+    }
+
+    uint64_t headroom_bytes = headroom_under(options, fence->limit_bytes, growth);
+    uint64_t need_bytes = excess(total_planned_use(&plan), fence->limit_bytes - headroom_bytes);
+    Demand demand = hold_limit(&plan, fence->limit_bytes, headroom_bytes, growth);
+
+    if (need_bytes > cold_bytes)
+        ask_neighbours(&plan, need_bytes - cold_bytes);
+    for (size_t i = 0; i < plan.count; i++)
+        if (fence->roles[i] != FENCE_OUTSIDE)
+            plan.orders[i].demand = MAX(plan.orders[i].demand, demand);
 }
 
 static void hold_max(const ArbiterOptions *options, const Plan *plan, size_t i)
 {
     const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
-    Plan alone = {vm, order, 1, plan->pool_exists, plan->pool_has_room};
+    Plan alone = {vm, order, 1, plan->pool_exists, .pool_has_room = plan->pool_has_room};
     double growth = vm->census.growth_bytes_per_second;
 
     if (vm->max_bytes == 0 || vm->class == VM_CLASS_OFF)
@@ -285,7 +398,7 @@ static void hold_pool_limit(Plan *plan, uint64_t over_bytes)
 /* Blames the disks or a stall only if fixing those would be enough. */
 static Shortfall explain_shortfall(const Plan *plan, uint64_t shortfall_bytes)
 {
-    uint64_t held[SHORTFALL_STALLED + 1] = {0};
+    uint64_t held[SHORTFALL_KINDS] = {0};
 
     for (size_t i = 0; i < plan->count; i++) {
         const ArbiterVm *vm = &plan->vms[i];
@@ -293,12 +406,16 @@ static Shortfall explain_shortfall(const Plan *plan, uint64_t shortfall_bytes)
         uint64_t protected = MIN(vm->min_bytes, vm->resident_bytes);
 
         if (vm->class == VM_CLASS_OFF) {
-            held[SHORTFALL_UNMANAGED] += left;
+            held[vm->arriving ? SHORTFALL_ARRIVING : SHORTFALL_UNMANAGED] += left;
             continue;
         }
         held[SHORTFALL_MINIMUMS] += protected;
-        held[vm->disk_usable ? SHORTFALL_STALLED : SHORTFALL_NO_DISK] += left - protected;
+        if (!vm->disk_usable || vm->stalled)
+            held[vm->disk_usable ? SHORTFALL_STALLED : SHORTFALL_NO_DISK] += left - protected;
     }
+    if (held[SHORTFALL_ARRIVING] >= shortfall_bytes)
+        return SHORTFALL_ARRIVING;
+    shortfall_bytes -= held[SHORTFALL_ARRIVING];
     if (held[SHORTFALL_NO_DISK] + held[SHORTFALL_STALLED] >= shortfall_bytes)
         return held[SHORTFALL_NO_DISK] >= held[SHORTFALL_STALLED] ? SHORTFALL_NO_DISK
                                                                   : SHORTFALL_STALLED;
@@ -321,7 +438,8 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
     double growth = 0;
 
     for (size_t i = 0; i < count; i++) {
-        orders[i] = (ArbiterOrder){.thrashing = is_thrashing(options, &vms[i])};
+        orders[i] = (ArbiterOrder){.thrashing = is_thrashing(options, &vms[i]),
+                                   .no_disk = !vms[i].disk_usable};
         verdict.used_bytes += vms[i].resident_bytes + vms[i].pool_bytes;
         pool_bytes += vms[i].pool_bytes;
         growth += vms[i].census.growth_bytes_per_second;
@@ -329,19 +447,24 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
 
     /* Write-back starts just under the limit, so that the pool has room for the next batch. */
     uint64_t pool_mark = host->pool_limit_bytes - MIN(host->pool_limit_bytes / 32, BATCH_BYTES);
-    Plan plan = {vms, orders, count, host->pool_limit_bytes > 0, pool_bytes < pool_mark};
+    Plan plan = {vms, orders, count, host->pool_limit_bytes > 0,
+                 .pool_has_room = pool_bytes < pool_mark};
     hold_pool_limit(&plan, excess(pool_bytes, pool_mark));
     for (size_t i = 0; i < count; i++) {
         save_idle(options, &plan, i);
         hold_max(options, &plan, i);
     }
     verdict.headroom_bytes = headroom_under(options, host->budget_bytes, growth);
+    plan.spares_lc = true;
     verdict.demand = hold_limit(&plan, host->budget_bytes, verdict.headroom_bytes, growth);
+    plan.spares_lc = false;
+    for (size_t i = 0; i < host->fence_count; i++)
+        hold_fence(options, &plan, &host->fences[i]);
 
-    for (size_t i = 0; i < count; i++) {
+    for (size_t i = 0; i < count; i++)
         orders[i].demand = MAX(orders[i].demand, verdict.demand);
-        verdict.has_orders |= orders[i].evict_bytes > 0 || orders[i].write_back_bytes > 0;
-    }
+    verdict.ordered_bytes = verdict.used_bytes - total_planned_use(&plan);
+    verdict.has_orders = verdict.ordered_bytes > 0;
     verdict.shortfall_bytes = excess(total_planned_use(&plan), host->budget_bytes);
     if (verdict.shortfall_bytes > 0)
         verdict.shortfall = explain_shortfall(&plan, verdict.shortfall_bytes);
@@ -360,6 +483,12 @@ const char *shortfall_text(Shortfall shortfall)
                "or raise the budget";
     case SHORTFALL_STALLED:
         return "some VMs' pages cannot be evicted at present; see their state, or raise the budget";
+    case SHORTFALL_ARRIVING:
+        return "VMs that are being migrated or restored cannot give memory up until they have "
+               "arrived";
+    case SHORTFALL_OUTRUN:
+        return "the VMs grow faster than their pages can be evicted; raise the budget, give an lc "
+               "VM a max, or add a faster tier";
     default:
         return "";
     }

@@ -22,9 +22,27 @@ typedef struct {
 
 extern const OptionSpec arbiter_option_table[];
 
+typedef enum {
+    FENCE_OUTSIDE,
+    FENCE_NEIGHBOUR, /* some of its memory may be inside, but it could as well have it elsewhere */
+    FENCE_INSIDE,    /* its resident memory counts */
+    FENCE_INSIDE_WITH_POOL,
+} FenceRole;
+
+/*
+ * A limit beyond which the kernel would kill a VM: that of the host's RAM, of NUMA nodes or of a
+ * cgroup. Unlike the budget, it is held at any cost to LC VMs.
+ */
+typedef struct {
+    uint64_t limit_bytes;
+    const FenceRole *roles; /* one for each VM */
+} ArbiterFence;
+
 typedef struct {
     uint64_t budget_bytes;     /* caps resident plus pool, over all VMs */
     uint64_t pool_limit_bytes; /* caps the pools together */
+    const ArbiterFence *fences;
+    size_t fence_count;
 } ArbiterHost;
 
 typedef struct {
@@ -36,6 +54,8 @@ typedef struct {
     uint64_t pool_bytes;
     bool disk_usable; /* a tier can take pages of this VM now */
     bool stalled;     /* its last orders freed nothing, so the others have to stand in for it */
+    bool scanning;    /* it is being migrated, saved or dumped */
+    bool arriving;    /* of class off for now: its RAM is still being migrated or restored */
     Census census;
 } ArbiterVm;
 
@@ -46,12 +66,14 @@ typedef enum {
 } Destination;
 
 typedef struct {
+    uint64_t zero_bytes;  /* of pages of zeros, to go before any other */
     uint64_t evict_bytes; /* of guest memory, coldest first */
     Warmth warmth;
     Destination destination;
     uint64_t write_back_bytes; /* of the pool's RAM */
     Demand demand;             /* for this VM's tracker */
     bool thrashing;
+    bool no_disk;   /* what the pool turns down has nowhere else to go */
     bool tighten;   /* cold frames do not suffice, so its pool is to be made denser */
     bool max_unmet; /* it is over its max, and these orders cannot fix that */
 } ArbiterOrder;
@@ -62,6 +84,9 @@ typedef enum {
     SHORTFALL_UNMANAGED, /* what is left belongs to VMs that are left alone */
     SHORTFALL_NO_DISK,   /* the pool is full or not enough, and no tier takes pages */
     SHORTFALL_STALLED,   /* what is left cannot be moved at present */
+    SHORTFALL_ARRIVING,  /* what is left belongs to VMs that are still arriving */
+    SHORTFALL_OUTRUN,    /* no verdict: the orders would do, but the VMs grow faster */
+    SHORTFALL_KINDS,
 } Shortfall;
 
 typedef struct {
@@ -69,6 +94,7 @@ typedef struct {
     uint64_t headroom_bytes;
     Demand demand;
     bool has_orders;
+    uint64_t ordered_bytes;   /* what all orders together should free */
     Shortfall shortfall;      /* why the budget itself (not the headroom) cannot be met */
     uint64_t shortfall_bytes; /* by how much, once all orders are carried out */
 } ArbiterVerdict;
@@ -76,6 +102,9 @@ typedef struct {
 /* Fills orders[i] for vms[i]. */
 ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *host,
                               const ArbiterVm *vms, size_t count, ArbiterOrder *orders);
+
+/* What the VMs inside use. */
+uint64_t fence_used_bytes(const FenceRole *roles, const ArbiterVm *vms, size_t count);
 
 /* The cause and the fix, to follow "the budget cannot be met: ". */
 const char *shortfall_text(Shortfall shortfall);

@@ -108,7 +108,7 @@ size_t baseline_pick(Baseline *baseline, Warmth warmth, FrameIndex *frames, size
         return 0;
 
     size_t count = MIN(max, baseline->policy.resident);
-    if (warmth == WARMTH_COLD)
+    if (warmth != WARMTH_ANY)
         count = MIN(count, baseline->cold);
     baseline->picked = true;
     for (size_t i = 0; i < count; i++)

@@ -6,8 +6,9 @@
 
 /* The warmest frames that may be taken. Each value includes those before it. */
 typedef enum {
-    WARMTH_IDLE, /* untouched for long enough to be saved without pressure */
-    WARMTH_COLD, /* not expected to be used again soon */
+    WARMTH_IDLE,    /* untouched for long enough to be saved without pressure */
+    WARMTH_COLD,    /* not expected to be used again soon */
+    WARMTH_REFUSED, /* cold, but the pool has turned it down */
     WARMTH_ANY,
 } Warmth;
 
@@ -19,14 +20,16 @@ typedef enum {
 } Demand;
 
 /*
- * Cold, unjudged and warm add up to the resident bytes. Frames that an eviction has lately failed
- * to move count as warm.
+ * Cold, refused, unjudged and warm add up to the resident bytes. Other frames that an eviction has
+ * lately failed to move count as warm.
  */
 typedef struct {
     uint64_t cold_bytes;
+    uint64_t refused_bytes;  /* cold, and can only go to disk */
     uint64_t unjudged_bytes; /* not seen in use, and not yet known to be cold */
     uint64_t warm_bytes;
     uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
+    uint64_t zero_bytes; /* pages of zeros that are not known to be in use; part of the four */
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double growth_bytes_per_second;  /* all that became resident, over the last second */

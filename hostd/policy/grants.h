@@ -5,20 +5,33 @@
 #include "policy/arbiter.h"
 
 typedef struct {
-    int64_t room_bytes;   /* the budget less what is used */
+    uint64_t budget_bytes;
+    uint64_t used_bytes;
     uint64_t freed_bytes; /* evicted since the last grants */
     size_t vm_count;
-    bool hopeless; /* waiting would not make room, and the host has memory to spare */
-    bool trickle;  /* a VM that has to wait may have one frame all the same */
+    Shortfall hopeless; /* why waiting would not make room, if it would not */
+    bool trickle;       /* a VM that has to wait may have one frame all the same */
 } GrantHost;
 
+/* The tightest of the fences that a VM is inside. */
 typedef struct {
-    uint64_t bytes;
-    bool binding; /* faults beyond it wait */
+    int64_t room_bytes;     /* the limit less what is used */
+    uint64_t reserve_bytes; /* what lies between the limit and the OOM killer */
+    uint64_t freed_bytes;   /* evicted inside since the last grants */
+    size_t vm_count;        /* inside */
+} GrantFence;
+
+typedef struct {
+    uint64_t bytes;       /* after these, it is time for a look */
+    uint64_t limit_bytes; /* no fewer; faults beyond them wait */
 } Grant;
 
+/* The part of a fence's room that each VM inside may take. */
+uint64_t grant_share_of_fence(const GrantFence *fence);
+
 /*
- * A BE VM grows no faster than room is made for it. An LC VM is never held up for the budget's
- * sake, nor any VM below its min; an LC VM is once it is well past its max.
+ * A BE VM grows no faster than room is made for it. An LC VM is not held up for the budget's sake,
+ * nor any VM below its min; an LC VM is once it is well past its max. Every VM waits at a fence.
  */
-Grant grant_for(const GrantHost *host, const ArbiterVm *vm, const ArbiterOrder *order);
+Grant grant_for(const GrantHost *host, const GrantFence *fence, const ArbiterVm *vm,
+                const ArbiterOrder *order);

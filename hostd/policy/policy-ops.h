@@ -43,6 +43,8 @@ typedef struct {
     void (*evicted)(Policy *policy, FrameIndex frame, bool gone);
     /* Fills all but resident. */
     void (*counts)(const Policy *policy, PolicyCounts *counts);
+    /* May be NULL: then only swap-ins tell. */
+    bool (*is_in_use)(const Policy *policy, FrameIndex frame);
     uint8_t (*heat)(const Policy *policy, FrameIndex frame);
     uint64_t (*metadata_bytes)(const Policy *policy);
 } PolicyOps;

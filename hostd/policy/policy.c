@@ -259,6 +259,14 @@ PolicyCounts policy_counts(const Policy *policy)
     return counts;
 }
 
+bool policy_is_in_use(const Policy *policy, FrameIndex frame)
+{
+    if (frame / REGION_FRAMES >= policy->region_count)
+        return false;
+    return policy_swap_ins(policy, frame) > 0 ||
+           (policy->ops->is_in_use && policy->ops->is_in_use(policy, frame));
+}
+
 uint8_t policy_heat(const Policy *policy, FrameIndex frame)
 {
     if (frame / REGION_FRAMES >= policy->region_count)

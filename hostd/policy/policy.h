@@ -39,7 +39,8 @@ typedef struct {
 typedef struct {
     FrameCount resident;
     FrameCount cold;
-    FrameCount idle; /* part of cold */
+    FrameCount idle;    /* part of cold */
+    FrameCount refused; /* cold, and offered in vain; not part of cold */
     FrameCount unjudged;
     FrameCount
         untouched;   /* sampled and never seen in use, but not yet for long enough to be cold */
@@ -81,6 +82,8 @@ size_t policy_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size_t max
 void policy_evicted(Policy *policy, FrameIndex frame, bool gone);
 
 PolicyCounts policy_counts(const Policy *policy);
+/* Whether it has been swapped in lately, or sampled in use again and again. */
+bool policy_is_in_use(const Policy *policy, FrameIndex frame);
 uint8_t policy_heat(const Policy *policy, FrameIndex frame);
 uint8_t policy_swap_ins(const Policy *policy, FrameIndex frame);
 uint64_t policy_metadata_bytes(const Policy *policy);

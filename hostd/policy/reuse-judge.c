@@ -193,8 +193,7 @@ static bool observe_frame(Reuse *reuse, const Visit *visit, FrameIndex frame, bo
             history.age = 0;
         else
             add_touch(reuse, &history, rounds);
-        if (!is_held(visit, bucket))
-            bucket = level_bucket(reuse, visit, offset, history);
+        bucket = is_held(visit, bucket) ? BUCKET_HELD : level_bucket(reuse, visit, offset, history);
     } else {
         if (watched && !came_unasked(bucket))
             forecast_learn(&reuse->forecast, history,

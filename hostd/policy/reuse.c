@@ -22,6 +22,7 @@ static void order_buckets(Reuse *reuse)
         reuse->order[count++] = (uint8_t)(BUCKET_LEVEL_0 + level);
     reuse->order_end[WARMTH_COLD] = count;
     reuse->order[count++] = BUCKET_REFUSED;
+    reuse->order_end[WARMTH_REFUSED] = count;
     reuse->order[count++] = BUCKET_UNJUDGED;
     reuse->order[count++] = BUCKET_UNASKED;
     for (; level < reuse->hot_level; level++)
@@ -139,10 +140,20 @@ static void reuse_counts(const Policy *policy, PolicyCounts *counts)
     for (unsigned i = 0; i < reuse->order_end[WARMTH_COLD]; i++)
         counts->cold += members[reuse->order[i]];
     counts->idle = members[BUCKET_IDLE];
+    counts->refused = members[BUCKET_REFUSED];
     counts->unjudged = members[BUCKET_UNJUDGED] + members[BUCKET_UNASKED];
     for (unsigned bucket = BUCKET_LEVEL_0 + reuse->warm_level; bucket < BUCKET_COUNT; bucket++)
         counts->untouched += members[bucket] - reuse->buckets.marked[bucket];
     counts->held = members[BUCKET_HELD];
+}
+
+/* One touch proves little: it may be the one that filled the page. */
+static bool reuse_is_in_use(const Policy *policy, FrameIndex frame)
+{
+    const Reuse *reuse = (const Reuse *)policy;
+
+    return buckets_get(&reuse->buckets, frame) >= BUCKET_LEVEL_0 + reuse->warm_level &&
+           *buckets_byte(&reuse->buckets, frame) >> BUCKET_BITS > 1;
 }
 
 static uint8_t reuse_heat(const Policy *policy, FrameIndex frame)
@@ -180,6 +191,7 @@ const PolicyOps reuse_ops = {
     .pick = reuse_pick,
     .evicted = reuse_evicted,
     .counts = reuse_counts,
+    .is_in_use = reuse_is_in_use,
     .heat = reuse_heat,
     .metadata_bytes = reuse_metadata_bytes,
 };

@@ -27,6 +27,23 @@ void disk_add_read(Store *store, StoreContext *context, SlotId slot, void *page,
 
     counter_add(&volume->tier->read_bytes, store->pool.page_bytes);
     io_batch_add(context->io, volume->fd, slot_offset(&store->slabs, slot), page, status);
+    if (context->read_tier && context->read_tier != volume->tier)
+        context->reads_are_mixed = true;
+    context->read_tier = volume->tier;
+}
+
+void disk_run_reads(StoreContext *context)
+{
+    /* If reads of several tiers hang, there is no telling which is to blame. */
+    Tier *tier = context->reads_are_mixed ? NULL : context->read_tier;
+
+    context->read_tier = NULL;
+    context->reads_are_mixed = false;
+    if (tier)
+        traffic_begin(&tier->reads);
+    io_batch_run(context->io, false);
+    if (tier)
+        traffic_end(&tier->reads);
 }
 
 static unsigned neighbours(Transfer *const *pending, size_t count)
@@ -131,10 +148,12 @@ void disk_write(Store *store, StoreContext *context, Transfer *transfers, size_t
         if (!pending_count)
             return;
         if (!tier_is_resting(tier)) {
+            traffic_begin(&tier->writes);
             placed = place(store, context, tier, pending, pending_count, &result);
             if (placed)
                 note_failure(store, tier, run_writes(store, context, pending, placed));
             note_failure(store, tier, result);
+            traffic_end(&tier->writes);
         }
         /* A failure says more than the lack of room on the next tier. */
         for (size_t i = placed; i < pending_count && result != -ENOSPC; i++)
@@ -144,8 +163,12 @@ void disk_write(Store *store, StoreContext *context, Transfer *transfers, size_t
 
 static bool may_reuse(const Store *store, const Transfer *transfer)
 {
-    return transfer->copy && entry_copy_matches(transfer->copy, transfer->checksum) &&
-           !slab_of(&store->slabs, entry_slot(transfer->copy))->volume->tier->draining;
+    if (!transfer->copy || !entry_copy_matches(transfer->copy, transfer->checksum))
+        return false;
+
+    const Tier *tier = slab_of(&store->slabs, entry_slot(transfer->copy))->volume->tier;
+
+    return !tier->draining && !tier_is_resting(tier);
 }
 
 /* Nobody tracks writes to a resident page, so only its bytes prove that a copy is current. */
@@ -160,7 +183,7 @@ static void reuse_copies(Store *store, StoreContext *context, Transfer *transfer
             disk_add_read(store, context, entry_slot(transfers[i].copy),
                           context->copies + i * page_bytes, &statuses[i]);
     }
-    io_batch_run(context->io, false);
+    disk_run_reads(context);
     for (size_t i = 0; i < count; i++) {
         Transfer *transfer = &transfers[i];
 

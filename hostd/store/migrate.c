@@ -265,7 +265,7 @@ static bool move_slice(Store *store, StoreContext *context)
     size_t count = gather(store, context);
     bool stuck = false;
 
-    io_batch_run(context->io, false);
+    disk_run_reads(context);
     count = keep_verified(store, context->transfers, count);
     disk_write(store, context, context->transfers, count, &migration->to);
     if (count)

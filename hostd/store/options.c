@@ -24,5 +24,6 @@ const OptionSpec store_option_specs[] = {
     {"tiers", "promote", OPTION_BOOL, FIELD(promote), "true", 0, 0, NULL},
     {"tiers", "cool-after", OPTION_DURATION, FIELD(cool_after_ns), "5s", 0, 0, NULL},
     {"tiers", "keep-free", OPTION_SIZE, FIELD(keep_free_bytes), "256MiB", 0, 0, NULL},
+    {"tiers", "keep-free-share", OPTION_FRACTION, FIELD(keep_free_share), "10%", 0, 0.9, NULL},
     {0},
 };

@@ -30,6 +30,7 @@ typedef struct {
     bool promote;
     uint64_t cool_after_ns;
     uint64_t keep_free_bytes;
+    double keep_free_share;
 } StoreOptions;
 
 extern const OptionSpec store_option_specs[];

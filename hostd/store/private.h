@@ -45,6 +45,8 @@ struct StoreContext {
     /* The rest is for workers. */
     Estimator *estimator;
     IoBatch *io;
+    Tier *read_tier; /* of the reads that io holds */
+    bool reads_are_mixed;
     Transfer *transfers;  /* STORE_BATCH_FRAMES */
     char *pages;          /* MOVE_PAGES */
     uint64_t taken_bytes; /* the RAM that this thread has added to pools */
@@ -172,6 +174,7 @@ int object_replace(Store *store, StoreContext *context, const Transfer *pinned, 
 uint32_t page_checksum(const Store *store, FrameIndex frame, const void *page);
 /* Queues the read of a slot that the caller owns or has pinned. */
 void disk_add_read(Store *store, StoreContext *context, SlotId slot, void *page, int *status);
+void disk_run_reads(StoreContext *context);
 /* Tries the tiers in turn for the transfers whose status is not 0. */
 void disk_write(Store *store, StoreContext *context, Transfer *transfers, size_t count,
                 const TierList *tiers);

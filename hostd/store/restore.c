@@ -86,6 +86,7 @@ int store_read_begin(Store *store, FrameIndex frame, FrameRange window, StoreRea
         cover_locked(store, read, frame - distance, &first, &last);
     }
     slab->readers++;
+    traffic_begin(&slab->volume->tier->reads);
     read->first_slot = first;
     read->fd = slab->volume->fd;
     read->offset = slot_offset(&store->slabs, first);
@@ -119,6 +120,7 @@ void store_read_end(Store *store, const StoreRead *read, int result)
 {
     Slab *slab = &store->slabs.slabs[read->slab];
 
+    traffic_end(&slab->volume->tier->reads);
     if (result == (int)read->length) {
         counter_add(&slab->volume->tier->read_bytes, read->length);
         counter_add(&store->tier_reads, 1);

@@ -72,7 +72,7 @@ static void note_space(Tier *tier, const struct statvfs *space)
 {
     if (space->f_blocks)
         tier->free_bytes =
-            size_less((uint64_t)space->f_bavail * space->f_frsize, tier->keep_free_bytes);
+            size_less((uint64_t)space->f_bavail * space->f_frsize, tier_floor_bytes(tier));
 }
 
 static void directory_measure(Tier *tier)

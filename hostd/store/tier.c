@@ -7,11 +7,15 @@
 #include "util/clock.h"
 #include "util/size.h"
 
-#define REST_NS          NS_PER_SECOND
-#define FAILING_NS       (60 * NS_PER_SECOND)
-#define PROBE_READS      15U
-#define PROBE_MAX_NS     (50 * NS_PER_MS)
-#define UNKNOWN_PROBE_NS (10 * NS_PER_MS)
+#define REST_NS    NS_PER_SECOND
+#define FAILING_NS (60 * NS_PER_SECOND)
+/* A thousand seeks of a hard disk, and half of the time in which an operator is to be told. */
+#define HUNG_NS (5 * NS_PER_SECOND)
+/* A tenth of a large array is more than images grow while an operator answers an alert. */
+#define LARGEST_FLOOR_BYTES (128 * GIB)
+#define PROBE_READS         15U
+#define PROBE_MAX_NS        (50 * NS_PER_MS)
+#define UNKNOWN_PROBE_NS    (10 * NS_PER_MS)
 
 uint64_t tier_limit_bytes(const Tier *tier)
 {
@@ -74,21 +78,73 @@ void tier_note_error(Tier *tier)
     tier->failed_ns = clock_now_ns();
 }
 
+void traffic_begin(TierTraffic *traffic)
+{
+    /* The time first, so that nobody takes an old one for this wait's. */
+    if (traffic->count == 0)
+        traffic->moved_ns = clock_now_ns();
+    traffic->count++;
+}
+
+void traffic_end(TierTraffic *traffic)
+{
+    traffic->moved_ns = clock_now_ns();
+    traffic->count--;
+}
+
+static bool stands_still(const TierTraffic *traffic)
+{
+    return traffic->count > 0 && clock_now_ns() > traffic->moved_ns + HUNG_NS;
+}
+
+static bool is_hung(const Tier *tier)
+{
+    return stands_still(&tier->reads) || stands_still(&tier->writes);
+}
+
 bool tier_is_resting(const Tier *tier)
 {
-    return is_within(tier->failed_ns, REST_NS);
+    return is_within(tier->failed_ns, REST_NS) || is_hung(tier);
+}
+
+uint64_t tier_floor_bytes(const Tier *tier)
+{
+    double share_bytes =
+        tier->given_limit_bytes ? 0 : (double)tier->size_bytes * tier->keep_free_share;
+
+    return MAX(tier->keep_free_bytes, (uint64_t)MIN(share_bytes, (double)LARGEST_FLOOR_BYTES));
 }
 
 const char *tier_health(const Tier *tier)
 {
     if (tier->draining)
         return "draining";
+    if (is_hung(tier))
+        return "hung";
     if (is_within(tier->failed_ns, FAILING_NS))
         return "failing";
-    if (tier->used_bytes + slab_bytes() > tier_limit_bytes(tier) ||
+    if (tier->used_bytes + slab_bytes() > tier_capacity_bytes(tier) ||
         is_within(tier->full_ns, FAILING_NS))
         return "full";
     return "ok";
+}
+
+char *tier_problem(const Tier *tier)
+{
+    const char *health = tier_health(tier);
+
+    if (is_hung(tier))
+        return g_strdup("its disk does not answer; see the kernel's log, and add another tier");
+    if (g_str_equal(health, "failing"))
+        return g_strdup("its disk gives errors; add another tier, and drain this one");
+    if (!g_str_equal(health, "full"))
+        return NULL;
+    if (tier->free_bytes >= slab_bytes())
+        return g_strdup("it has no room left; give it a larger size, or add another tier");
+    return g_strdup_printf(
+        "its file system is down to the %s that is kept free for other files, such "
+        "as disk images; make room there, or add another tier",
+        size_format(tier_floor_bytes(tier)).text);
 }
 
 static uint64_t hash_file(const char *path, uint64_t seed)

@@ -37,6 +37,12 @@ typedef struct {
 extern const TierOps tier_directory_ops;
 extern const TierOps tier_device_ops;
 
+/* Reads or writes that are under way on a tier. */
+typedef struct {
+    Counter count;
+    Counter moved_ns; /* when the first began, or the last ended */
+} TierTraffic;
+
 /* Lives as long as its Tiers, also after it has been drained. */
 struct Tier {
     const TierOps *ops;
@@ -47,6 +53,9 @@ struct Tier {
     uint64_t size_bytes;
     uint64_t latency_ns;
     uint64_t keep_free_bytes;
+    double keep_free_share; /* of the file system, if the tier has no size */
+    TierTraffic reads;
+    TierTraffic writes;
     unsigned users; /* under the lock of the Tiers */
     _Atomic bool draining;
     _Atomic double price;
@@ -93,9 +102,16 @@ bool tier_is_above(const Tier *tier, unsigned percent);
 bool tier_is_faster(const Tier *tier, const Tier *other);
 bool tier_is_full(const Tier *tier);
 void tier_note_error(Tier *tier);
-/* Whether writes should stay away for now because of an error. */
+/* Whether writes should stay away for now because of an error, or because it hangs. */
 bool tier_is_resting(const Tier *tier);
+/* These go around each wait for the disk. Fault path. */
+void traffic_begin(TierTraffic *traffic);
+void traffic_end(TierTraffic *traffic);
+/* What it leaves free on its file system. */
+uint64_t tier_floor_bytes(const Tier *tier);
 const char *tier_health(const Tier *tier);
+/* What is wrong with it and the fix, to be freed; or NULL. */
+char *tier_problem(const Tier *tier);
 
 /* Identify this host, and this boot of it: no store outlives a boot. */
 uint64_t tier_host_id(void);

@@ -11,6 +11,7 @@
 
 struct Tiers {
     uint64_t keep_free_bytes;
+    double keep_free_share;
     pthread_mutex_t change_lock; /* around entering and closing tiers; taken before lock */
     pthread_mutex_t lock;        /* never held across I/O */
     TierList active;
@@ -34,6 +35,7 @@ Tiers *tiers_new(const StoreOptions *options)
     Tiers *tiers = g_new0(Tiers, 1);
 
     tiers->keep_free_bytes = options->keep_free_bytes;
+    tiers->keep_free_share = options->keep_free_share;
     lock_init(&tiers->change_lock);
     lock_init(&tiers->lock);
     tiers->all = g_ptr_array_new_with_free_func(tier_free);
@@ -111,6 +113,7 @@ static Tier *open_new(Tiers *tiers, const TierSpec *spec, bool known, GError **e
 
     tier->path = g_strdup(spec->path);
     tier->keep_free_bytes = tiers->keep_free_bytes;
+    tier->keep_free_share = tiers->keep_free_share;
     tier->free_bytes = UINT64_MAX;
     tier->given_limit_bytes = spec->limit_bytes;
     tier->price = spec->price;
@@ -284,6 +287,7 @@ static void info_free(void *data)
     TierInfo *info = data;
 
     g_free(info->path);
+    g_free(info->problem);
     g_free(info);
 }
 
@@ -298,6 +302,7 @@ GPtrArray *tiers_list(Tiers *tiers)
             .path = g_strdup(tier->path),
             .kind = tier->kind,
             .health = tier_health(tier),
+            .problem = tier_problem(tier),
             .direct = tier->direct,
             .limit_bytes =
                 tier->given_limit_bytes ? tier_limit_bytes(tier) : tier_capacity_bytes(tier),

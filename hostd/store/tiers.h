@@ -18,7 +18,8 @@ typedef struct {
 typedef struct {
     char *path;
     const char *kind;     /* "directory", "block" or "file" */
-    const char *health;   /* "ok", "full", "failing" or "draining" */
+    const char *health;   /* "ok", "full", "failing", "hung" or "draining" */
+    char *problem;        /* what is wrong with it and the fix, or NULL */
     bool direct;          /* bypasses the host's page cache */
     uint64_t limit_bytes; /* the limit given, or else what it holds plus what still fits */
     uint64_t used_bytes;

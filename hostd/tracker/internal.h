@@ -37,6 +37,20 @@ typedef struct {
     RegionIndex starved_at; /* where the next sweep starts, so that every region gets its turn */
 } Sweep;
 
+typedef struct {
+    uint16_t estimate;       /* of its frames that hold zeros and may go */
+    uint16_t least_resident; /* since it was probed */
+    uint32_t probed_s;
+} ZeroRegion;
+
+/* One pass over the regions, for those that need probing. */
+typedef struct {
+    RegionIndex next; /* 0 between passes */
+    uint32_t begun_s;
+    uint64_t arrived_frames; /* all that had become resident by then */
+    Demand demand;
+} ZeroSurvey;
+
 /* The engine's counters, as of the last census, and the rates that follow from them. */
 typedef struct {
     uint64_t time_ns;
@@ -80,6 +94,12 @@ struct Tracker {
     uint64_t paused_until_ns;
     EngineStats swept_stats; /* as the last sweep began */
 
+    /* Only tracker_step() and tracker_pick_zeros() change these. */
+    Arena zero_regions;
+    ZeroSurvey zero_survey;
+    RegionIndex zero_cursor;
+    _Atomic uint64_t zero_frames;
+
     /* Held for a few instructions only. Taken after lock. */
     pthread_mutex_t census_lock;
     PolicyCounts counts;
@@ -93,6 +113,10 @@ struct Tracker {
 
 /* For tracker_step(). Returns the rate at which the CPU allowance is being earned. */
 double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const EngineStats *stats);
+
+/* For tracker_step(). Returns whether it has more to do now. */
+bool tracker_survey_zeros(Tracker *tracker, uint64_t now_ns, Demand demand,
+                          const EngineStats *stats);
 
 /* These need the lock. */
 void tracker_follow_layout(Tracker *tracker);

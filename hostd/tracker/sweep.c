@@ -372,6 +372,9 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
         answered = sweep_slice(tracker, now_ns, stats.scanning);
 
     uint64_t longest_ns = finish_traced_sweep(tracker) ? TRACE_POLL_NS : LONGEST_WAIT_NS;
+    if (tracker_survey_zeros(tracker, now_ns, demand, &stats))
+        longest_ns = demand == DEMAND_SHORT ? 0 : RETRY_NS;
+
     uint64_t wait_ns = longest_ns;
     if (sweep->left > 0 &&
         (sweep->traced || tracker->cpu.balance_ns > 0 || tracker->fund->spare_ns > 0))

@@ -69,7 +69,8 @@ Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass clas
     lock_init(&tracker->census_lock);
     tracker->policy = policy_new(&options->policy, error);
     if (!tracker->policy ||
-        !arena_init(&tracker->accounts, MAX_REGIONS * sizeof(RegionAccount), error))
+        !arena_init(&tracker->accounts, MAX_REGIONS * sizeof(RegionAccount), error) ||
+        !arena_init(&tracker->zero_regions, MAX_REGIONS * sizeof(ZeroRegion), error))
         return NULL;
     return g_steal_pointer(&tracker);
 }
@@ -84,6 +85,7 @@ void tracker_free(Tracker *tracker)
     policy_free(tracker->policy);
     sampler_free(tracker->sampler);
     arena_clear(&tracker->accounts);
+    arena_clear(&tracker->zero_regions);
     pthread_mutex_destroy(&tracker->lock);
     pthread_mutex_destroy(&tracker->census_lock);
     g_free(tracker);
@@ -108,6 +110,7 @@ void tracker_follow_layout(Tracker *tracker)
 
     RegionIndex count = tracker->layout->frame_count / REGION_FRAMES;
     if (arena_grow(&tracker->accounts, count * sizeof(RegionAccount), &error) &&
+        arena_grow(&tracker->zero_regions, count * sizeof(ZeroRegion), &error) &&
         policy_grow(tracker->policy, count, &error))
         return;
     if (!tracker->warned_of_growth)
@@ -136,8 +139,9 @@ void tracker_update_region(Tracker *tracker, RegionIndex index, RegionUpdate *up
 void tracker_publish_counts(Tracker *tracker)
 {
     PolicyCounts counts = policy_counts(tracker->policy);
-    uint64_t metadata_bytes =
-        sizeof *tracker + tracker->accounts.size_bytes + policy_metadata_bytes(tracker->policy);
+    uint64_t metadata_bytes = sizeof *tracker + tracker->accounts.size_bytes +
+                              tracker->zero_regions.size_bytes +
+                              policy_metadata_bytes(tracker->policy);
     LOCK_SCOPE(&tracker->census_lock);
 
     tracker->counts = counts;
@@ -189,12 +193,18 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
 
     /* The policy's counts may lag; frames that it has not heard of are unjudged. */
     uint64_t cold_bytes = MIN(frames_to_bytes(counts->cold), stats.resident_bytes);
-    FrameCount warm = counts->resident - counts->cold - counts->unjudged - counts->untouched;
-    uint64_t warm_bytes = MIN(frames_to_bytes(warm), stats.resident_bytes - cold_bytes);
+    uint64_t refused_bytes =
+        MIN(frames_to_bytes(counts->refused), stats.resident_bytes - cold_bytes);
+    uint64_t other_bytes = stats.resident_bytes - cold_bytes - refused_bytes;
+    FrameCount warm =
+        counts->resident - counts->cold - counts->refused - counts->unjudged - counts->untouched;
+    uint64_t warm_bytes = MIN(frames_to_bytes(warm), other_bytes);
     *census = (TrackerCensus){
         .census.cold_bytes = cold_bytes,
+        .census.refused_bytes = refused_bytes,
         .census.warm_bytes = warm_bytes,
-        .census.unjudged_bytes = stats.resident_bytes - cold_bytes - warm_bytes,
+        .census.unjudged_bytes = other_bytes - warm_bytes,
+        .census.zero_bytes = MIN(frames_to_bytes(tracker->zero_frames), stats.resident_bytes),
         .census.idle_bytes = MIN(frames_to_bytes(counts->idle), cold_bytes),
         .census.swap_in_bytes_per_second = tracker->rates.swap_in_rate,
         .census.swap_in_bytes_per_minute = tracker->rates.slow_swap_in_rate * 60,
@@ -263,7 +273,7 @@ size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t 
     return count;
 }
 
-void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count)
+static void report(Tracker *tracker, const FrameIndex *frames, size_t count, bool with_stayers)
 {
     LOCK_SCOPE(&tracker->lock);
     uint64_t resident = 0;
@@ -273,9 +283,23 @@ void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count)
 
         if (i == 0 || frames[i - 1] / WORD_BITS != frames[i] / WORD_BITS)
             tracker->engine->ops->read_bits(tracker->engine, ENGINE_BITS_RESIDENT, word, &resident);
-        policy_evicted(tracker->policy, frames[i], !(resident & bitmap_mask(frames[i])));
+
+        bool gone = !(resident & bitmap_mask(frames[i]));
+
+        if (gone || with_stayers)
+            policy_evicted(tracker->policy, frames[i], gone);
     }
     tracker_publish_counts(tracker);
+}
+
+void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count)
+{
+    report(tracker, frames, count, true);
+}
+
+void tracker_evicted_zeros(Tracker *tracker, const FrameIndex *frames, size_t count)
+{
+    report(tracker, frames, count, false);
 }
 
 void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frames)

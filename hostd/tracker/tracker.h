@@ -100,6 +100,14 @@ size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t 
  */
 void tracker_evicted(Tracker *tracker, const FrameIndex *frames, size_t count);
 
+/*
+ * Fills frames, which has room for ENGINE_BATCH_FRAMES, with unused frames of one region that
+ * mostly holds zeros; 0 means that none is known. Not while tracker_step() runs. Blocks.
+ */
+size_t tracker_pick_zeros(Tracker *tracker, FrameIndex *frames);
+/* Reports the frames of such a pick. Those that stayed are judged as before. */
+void tracker_evicted_zeros(Tracker *tracker, const FrameIndex *frames, size_t count);
+
 /* Fills frames[0] to frames[range.count - 1]. Any range will do. */
 void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frames);
 

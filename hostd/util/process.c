@@ -3,7 +3,7 @@
 
 #include <fcntl.h>
 #include <glib.h>
-#include <stdbool.h>
+#include <signal.h>
 #include <string.h>
 #include <sys/syscall.h>
 
@@ -12,16 +12,62 @@
 
 /* As proc(5) numbers them. */
 #define STAT_NAME       2
+#define STAT_FLAGS      9
 #define STAT_START_TIME 22
+#define STAT_PENDING    31
 #define STAT_PROCESSOR  39
 
-static bool read_text(const char *path, char *text, size_t size)
+#define PF_EXITING 4
+/* The masks of a host with 8,192 CPUs take 2 KiB of it. */
+#define STATUS_BYTES 8192
+
+bool read_small_file(const char *path, char *text, size_t size)
 {
     auto_fd fd = open(path, O_RDONLY | O_CLOEXEC);
     ssize_t length = fd < 0 ? -1 : read(fd, text, size - 1);
 
     text[MAX(length, 0)] = '\0';
     return length > 0;
+}
+
+uint64_t number_after(const char *text, const char *label)
+{
+    const char *found = strstr(text, label);
+
+    return found ? g_ascii_strtoull(found + strlen(label), NULL, 10) : 0;
+}
+
+bool process_memory_read(int status_fd, ProcessMemory *memory)
+{
+    static const char nodes_label[] = "\nMems_allowed_list:\t";
+    char text[STATUS_BYTES];
+    ssize_t length = pread(status_fd, text, sizeof text - 1, 0);
+
+    text[MAX(length, 0)] = '\0';
+
+    const char *nodes = strstr(text, nodes_label);
+
+    *memory = (ProcessMemory){
+        .anonymous_bytes = number_after(text, "\nRssAnon:") * KIB,
+        .shared_bytes = number_after(text, "\nRssShmem:") * KIB,
+        .locked_bytes = (number_after(text, "\nVmLck:") + number_after(text, "\nVmPin:")) * KIB,
+        .page_table_bytes = number_after(text, "\nVmPTE:") * KIB,
+        .nodes = nodes ? nodes_parse(nodes + strlen(nodes_label)) : 0,
+    };
+    return length > 0;
+}
+
+ProcessMemory process_memory(pid_t pid)
+{
+    char path[64];
+    ProcessMemory memory;
+
+    g_snprintf(path, sizeof path, "/proc/%d/status", (int)pid);
+
+    auto_fd fd = open(path, O_RDONLY | O_CLOEXEC);
+
+    process_memory_read(fd, &memory);
+    return memory;
 }
 
 static int64_t stat_field(pid_t thread, int field)
@@ -31,7 +77,7 @@ static int64_t stat_field(pid_t thread, int field)
 
     /* The thread's own file: the process's adds up all its threads first. */
     g_snprintf(path, sizeof path, "/proc/%d/task/%d/stat", thread, thread);
-    read_text(path, text, sizeof text);
+    read_small_file(path, text, sizeof text);
 
     /* The name may hold anything, parentheses too. */
     const char *at = strrchr(text, ')');
@@ -39,6 +85,34 @@ static int64_t stat_field(pid_t thread, int field)
     for (int i = STAT_NAME; at && i < field; i++)
         at = strchr(at + 1, ' ');
     return at ? g_ascii_strtoll(at, NULL, 10) : -1;
+}
+
+/* False also if its state cannot be read. */
+static bool thread_is_dying(pid_t thread)
+{
+    int64_t pending = stat_field(thread, STAT_PENDING);
+    int64_t flags = stat_field(thread, STAT_FLAGS);
+
+    return pending >= 0 && flags >= 0 && ((pending & 1 << (SIGKILL - 1)) || (flags & PF_EXITING));
+}
+
+bool process_is_dying(pid_t pid)
+{
+    if (!thread_is_dying(pid))
+        return false;
+
+    g_autofree char *path = g_strdup_printf("/proc/%d/task", (int)pid);
+    g_autoptr(GDir) threads = g_dir_open(path, 0, NULL);
+    bool dying = threads != NULL;
+
+    for (const char *name; dying && (name = g_dir_read_name(threads));)
+        dying = thread_is_dying((pid_t)g_ascii_strtoll(name, NULL, 10));
+    return dying;
+}
+
+bool process_has_thread(pid_t pid, pid_t thread)
+{
+    return tgkill(pid, thread, 0) == 0 || errno != ESRCH;
 }
 
 int thread_last_cpu(pid_t thread)
@@ -75,10 +149,7 @@ uint64_t meminfo_bytes(const char *key)
     char text[4096] = "\n";
     char label[64];
 
-    read_text("/proc/meminfo", text + 1, sizeof text - 1);
+    read_small_file("/proc/meminfo", text + 1, sizeof text - 1);
     g_snprintf(label, sizeof label, "\n%s:", key);
-
-    const char *line = strstr(text, label);
-
-    return line ? g_ascii_strtoull(line + strlen(label), NULL, 10) * KIB : 0;
+    return number_after(text, label) * KIB;
 }

@@ -2,8 +2,35 @@
 /* What /proc tells of other processes and of the host's memory. */
 #pragma once
 
+#include <stdbool.h>
 #include <stdint.h>
 #include <sys/types.h>
+
+#include "util/nodes.h"
+
+/* Reads the start of a file of /proc or /sys as a string, which is empty if that fails. */
+bool read_small_file(const char *path, char *text, size_t size);
+/* The number after the first label in such a text; 0 if there is none. */
+uint64_t number_after(const char *text, const char *label);
+
+/* What /proc/PID/status tells, at no cost to the process. */
+typedef struct {
+    uint64_t anonymous_bytes; /* mapped now, as is shared_bytes */
+    uint64_t shared_bytes;
+    uint64_t locked_bytes;
+    uint64_t page_table_bytes;
+    NodeSet nodes; /* that its cpuset allows */
+} ProcessMemory;
+
+/* All zero if it has ended. */
+ProcessMemory process_memory(pid_t pid);
+/* The same from an open descriptor of that file, which cannot come to mean another process. */
+bool process_memory_read(int status_fd, ProcessMemory *memory);
+
+/* Whether it has been killed: none of its threads will run its own code again. */
+bool process_is_dying(pid_t pid);
+/* Whether the thread is one of this process's, and not one of the kernel's workers. */
+bool process_has_thread(pid_t pid, pid_t thread);
 
 /* The CPU that the thread last ran on, or -1. */
 int thread_last_cpu(pid_t thread);

@@ -78,12 +78,27 @@ static VirtDomainState translate_state(int state, int reason)
     if (state == VIR_DOMAIN_SHUTOFF)
         return VIRT_DOMAIN_INACTIVE;
     if (state == VIR_DOMAIN_RUNNING)
-        return reason == VIR_DOMAIN_RUNNING_POSTCOPY ? VIRT_DOMAIN_INCOMING : VIRT_DOMAIN_RUNNING;
+        return reason == VIR_DOMAIN_RUNNING_POSTCOPY ? VIRT_DOMAIN_POSTCOPY : VIRT_DOMAIN_RUNNING;
     if (state == VIR_DOMAIN_PAUSED &&
         (reason == VIR_DOMAIN_PAUSED_STARTING_UP || reason == VIR_DOMAIN_PAUSED_MIGRATION))
         return VIRT_DOMAIN_INCOMING;
     return state == VIR_DOMAIN_BLOCKED || state == VIR_DOMAIN_SHUTDOWN ? VIRT_DOMAIN_RUNNING
                                                                        : VIRT_DOMAIN_PAUSED;
+}
+
+/*
+ * A domain that was restored paused has the state and the reason of one that is being migrated in.
+ * Only the latter has a job, which libvirt refuses to tell of, at once.
+ */
+static bool is_restored(virDomain *handle)
+{
+    virDomainControlInfo control;
+    virDomainJobInfo job;
+
+    /* Asking for the job would wait behind a monitor command. */
+    return virDomainGetControlInfo(handle, &control, 0) == 0 &&
+           control.state == VIR_DOMAIN_CONTROL_OK && virDomainGetJobInfo(handle, &job) == 0 &&
+           job.type == VIR_DOMAIN_JOB_NONE;
 }
 
 /* Where libvirt keeps QEMU's pid files, going by its socket; NULL for another host or driver. */
@@ -124,16 +139,26 @@ static pid_t read_pid_file(const char *path, const char *uuid)
     return (pid_t)pid;
 }
 
+GStrv call_pid_directories(const char *uri)
+{
+    g_autofree char *directory = pid_directory(uri);
+    GStrv paths = g_new0(char *, 3);
+
+    if (directory) {
+        paths[0] = g_build_filename(directory, "qemu", NULL);     /* system mode */
+        paths[1] = g_build_filename(directory, "qemu/run", NULL); /* session mode */
+    }
+    return paths;
+}
+
 /* libvirt has no call for this. A search of /proc would trust what any user can write. */
 static pid_t find_pid(const char *uri, const VirtDomain *domain)
 {
-    static const char *const folders[] = {"qemu", "qemu/run"}; /* system mode, session mode */
-    g_autofree char *directory = pid_directory(uri);
+    g_auto(GStrv) directories = call_pid_directories(uri);
     pid_t pid = 0;
 
-    for (size_t i = 0; directory && domain->uuid && !pid && i < G_N_ELEMENTS(folders); i++) {
-        g_autofree char *path =
-            g_strdup_printf("%s/%s/%s.pid", directory, folders[i], domain->name);
+    for (char **directory = directories; *directory && domain->uuid && !pid; directory++) {
+        g_autofree char *path = g_strdup_printf("%s/%s.pid", *directory, domain->name);
         pid = read_pid_file(path, domain->uuid);
     }
     return pid;
@@ -148,6 +173,9 @@ VirtDomain *call_describe(virDomain *handle, const char *uri, GError **error)
         fail_libvirt(error, "cannot read the domain's state");
         return NULL;
     }
+
+    if (state == VIR_DOMAIN_PAUSED && reason == VIR_DOMAIN_PAUSED_MIGRATION && is_restored(handle))
+        reason = VIR_DOMAIN_PAUSED_SAVE;
 
     VirtDomain *domain = read_domain(handle, error);
     if (domain)

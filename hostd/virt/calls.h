@@ -17,6 +17,8 @@ virConnect *call_connect(const char *uri, GError **error);
 /* Tries the text as a name unless is_uuid, then as a UUID. */
 virDomain *call_find(virConnect *connection, const char *text, bool is_uuid, GError **error);
 VirtDomain *call_describe(virDomain *handle, const char *uri, GError **error);
+/* Where libvirt may keep QEMU's pid files; none for another host or driver. */
+GStrv call_pid_directories(const char *uri);
 /* Without a class in the text, the domain must have one: from its tag, or from one of the rules. */
 bool call_set_tag(virDomain *handle, const VmTagText *text, const GPtrArray *rules, bool prepare,
                   GError **error);

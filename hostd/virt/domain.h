@@ -30,6 +30,7 @@ typedef enum {
     VIRT_DOMAIN_RUNNING,
     VIRT_DOMAIN_PAUSED,
     VIRT_DOMAIN_INCOMING, /* starting, or still receiving its RAM: do not attach yet */
+    VIRT_DOMAIN_POSTCOPY, /* the same, with its guest running already */
 } VirtDomainState;
 
 /* Reference-counted, and never changed once it has been handed out. */
@@ -53,6 +54,11 @@ typedef struct {
 VirtDomain *virt_domain_ref(const VirtDomain *domain);
 void virt_domain_unref(VirtDomain *domain);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(VirtDomain, virt_domain_unref)
+
+static inline bool virt_domain_is_incoming(const VirtDomain *domain)
+{
+    return domain->state == VIRT_DOMAIN_INCOMING || domain->state == VIRT_DOMAIN_POSTCOPY;
+}
 
 /* A bad tag is no failure: see tag_error. Messages start with "SOURCE:LINE: ". */
 VirtDomain *virt_domain_parse(GBytes *xml, const char *source, GError **error);

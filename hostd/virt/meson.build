@@ -6,6 +6,7 @@ domain_dep = declare_dependency(
   dependencies: [util_dep, json, libxml])
 
 virt_dep = declare_dependency(
-  link_with: static_library('watcher', 'calls.c', 'lanes.c', 'link.c', 'qmp.c', 'ram.c', 'virt.c',
+  link_with: static_library('watcher', 'calls.c', 'lanes.c', 'link.c', 'qmp.c', 'ram.c',
+    'starts.c', 'virt.c',
     dependencies: [domain_dep, libvirt]),
   dependencies: [domain_dep, libvirt])

@@ -9,14 +9,17 @@
 #include "virt/lanes.h"
 #include "virt/link.h"
 #include "virt/rule.h"
+#include "virt/starts.h"
 
 /* Reads do not wait for QEMU, so a few threads serve any number of domains. */
 #define READ_THREADS 8
-#define RETRY_MS     1000
+/* A domain that is arriving can take a GiB in a second, and not every change of it is an event. */
+#define RETRY_MS 250
 
 struct Virt {
     VirtCallbacks callbacks;
     Link *link;
+    StartWatch *starts;
     char *problem;
     GPtrArray *rules;
     Lanes *reads;
@@ -34,6 +37,7 @@ typedef struct {
 
 typedef enum {
     JOB_REFRESH,
+    JOB_IDENTIFY,
     JOB_LOOKUP,
     JOB_SET_TAG,
     JOB_HOT_ADD,
@@ -45,7 +49,7 @@ typedef struct {
     Virt *virt; /* for the main loop only */
     Link *link;
     JobKind kind;
-    char *target; /* a UUID; for LOOKUP and SET_TAG, a name too */
+    char *target; /* a UUID; for IDENTIFY, LOOKUP and SET_TAG, a name too */
     int fd;
     GStrv tag_text; /* class, min, max, shares, engine */
     GPtrArray *rules;
@@ -104,7 +108,7 @@ static void job_free(void *data)
  */
 static virConnect *job_connect(Job *job)
 {
-    virConnect *shared = job->kind == JOB_REFRESH ? link_connection(job->link) : NULL;
+    virConnect *shared = job->kind <= JOB_IDENTIFY ? link_connection(job->link) : NULL;
 
     return shared ? shared : call_connect(link_uri(job->link), &job->error);
 }
@@ -112,7 +116,7 @@ static virConnect *job_connect(Job *job)
 static void job_run(void *data)
 {
     Job *job = data;
-    bool is_uuid = job->kind != JOB_LOOKUP && job->kind != JOB_SET_TAG;
+    bool is_uuid = job->kind != JOB_IDENTIFY && job->kind != JOB_LOOKUP && job->kind != JOB_SET_TAG;
     g_autoptr(virConnect) connection = job->error ? NULL : job_connect(job);
     g_autoptr(virDomain) handle =
         connection ? call_find(connection, job->target, is_uuid, &job->error) : NULL;
@@ -132,7 +136,7 @@ static void job_run(void *data)
         VmTagText text = {job->tag_text[0], job->tag_text[1], job->tag_text[2], job->tag_text[3],
                           job->tag_text[4]};
         call_set_tag(handle, &text, job->rules, job->prepare, &job->error);
-    } else {
+    } else if (job->kind != JOB_IDENTIFY) {
         job->domain = call_describe(handle, link_uri(job->link), &job->error);
     }
 }
@@ -192,8 +196,7 @@ static void report_active(Virt *virt, const char *uuid, unsigned id, VirtDomain 
         known = NULL;
     }
     /* libvirt pauses both ends of a migration for the same reason. This is the source. */
-    if (known && known->domain->state != VIRT_DOMAIN_INCOMING &&
-        domain->state == VIRT_DOMAIN_INCOMING)
+    if (known && !virt_domain_is_incoming(known->domain) && domain->state == VIRT_DOMAIN_INCOMING)
         domain->state = VIRT_DOMAIN_PAUSED;
     if (known && !domain->pid)
         domain->pid = known->domain->pid;
@@ -219,7 +222,7 @@ static void finish_refresh(Virt *virt, const Job *job)
         refresh_later(virt, job->target); /* it started in the middle of the read */
     } else {
         report_active(virt, job->target, job->id, job->domain);
-        if (job->domain->state == VIRT_DOMAIN_INCOMING)
+        if (virt_domain_is_incoming(job->domain))
             refresh_later(virt, job->target);
         else
             g_hash_table_remove(virt->unsettled, job->target);
@@ -242,10 +245,27 @@ static void job_finish(void *data)
         virt_rules_apply(job->virt->rules, job->domain);
     if (job->kind == JOB_REFRESH)
         finish_refresh(job->virt, job);
+    if (job->kind == JOB_IDENTIFY && !job->error)
+        refresh(job->uuid, job->virt);
     if (job->done)
         job->done(job->error, job->data);
     if (job->domain_done)
         job->domain_done(job->domain, job->error, job->data);
+}
+
+/* A name may be a UUID. In that UUID's lane it would pass for a refresh, or wait for a hot-add. */
+static void push_by_name(Lanes *lanes, Job *job)
+{
+    g_autofree char *lane = g_strconcat("name ", job->target, NULL);
+
+    lanes_push(lanes, lane, job);
+}
+
+static void on_started(const char *name, void *data)
+{
+    Virt *virt = data;
+
+    push_by_name(virt->reads, job_new(virt, JOB_IDENTIFY, name, NULL));
 }
 
 static void on_connected(void *data)
@@ -256,6 +276,8 @@ static void on_connected(void *data)
 
     g_message("connected to libvirt at %s", virt_uri(virt));
     g_clear_pointer(&virt->problem, g_free);
+    g_clear_pointer(&virt->starts, start_watch_free);
+    virt->starts = start_watch_new(virt_uri(virt), on_started, virt);
     g_hash_table_iter_init(&iter, virt->known);
     while (g_hash_table_iter_next(&iter, &uuid, &known)) {
         ((Known *)known)->stale = true;
@@ -292,6 +314,7 @@ Virt *virt_new(const char *uri, const VirtCallbacks *callbacks)
 void virt_free(Virt *virt)
 {
     g_clear_handle_id(&virt->retry_timer, g_source_remove);
+    g_clear_pointer(&virt->starts, start_watch_free);
     lanes_free(virt->reads);
     lanes_free(virt->actions);
     link_close(virt->link);
@@ -349,14 +372,6 @@ void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, 
     job->done = done;
     job->ranges = g_array_ref(ranges);
     lanes_push(virt->actions, uuid, job);
-}
-
-/* A name may be a UUID. In that UUID's lane it would pass for a refresh, or wait for a hot-add. */
-static void push_by_name(Lanes *lanes, Job *job)
-{
-    g_autofree char *lane = g_strconcat("name ", job->target, NULL);
-
-    lanes_push(lanes, lane, job);
 }
 
 void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data)

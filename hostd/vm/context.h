@@ -4,6 +4,7 @@
 
 #include "daemon/runtime.h"
 #include "engine/kernel/kernel.h"
+#include "engine/pager/lifeline.h"
 #include "engine/pager/shared.h"
 #include "store/tiers.h"
 #include "tracker/tracker.h"
@@ -39,6 +40,7 @@ typedef struct {
     Runtime *runtime;
     Tiers *tiers;
     PagerShared *pagers;
+    Lifelines *lifelines;
     Virt *virt; /* NULL without libvirt */
     TrackerFund sampling_fund;
     Background background;

@@ -42,6 +42,11 @@ bool vm_is_counted_only(const Vm *vm)
     return vm->immovable && !vm->engine && !vm->ended && vm_is_wanted(vm);
 }
 
+bool vm_has_private_ram(const Vm *vm)
+{
+    return vm->domain && vm->domain->blockers & 1U << BLOCKER_PRIVATE_MEMORY;
+}
+
 const char *vm_state_name(VmState state)
 {
     static const char *const names[] = {
@@ -70,11 +75,25 @@ static const char *reason_of(const Vm *vm, VmState state)
 {
     if (state == VM_STATE_RELEASED)
         return "released by the operator; `vmtier set` with its --class manages it again";
-    if (state == VM_STATE_ATTACHING && vm->domain && vm->domain->state == VIRT_DOMAIN_INCOMING)
-        return "it is still starting or arriving; if it was restored paused, `virsh resume` it";
+    if (state == VM_STATE_ATTACHING && vm->domain && virt_domain_is_incoming(vm->domain))
+        return "it is still starting or arriving";
     if (state == VM_STATE_UNMANAGED && vm->tag.vm_class == VM_CLASS_OFF)
         return vm->tag_problem ? vm->tag_problem : "its class is off";
     return vm->reason;
+}
+
+static void describe_process(const Vm *vm, VmInfo *info)
+{
+    ProcessMemory memory = process_memory(vm->pid);
+
+    if (!vm->engine)
+        info->stats.resident_bytes = vm_arrived_bytes(vm, &memory);
+
+    /* Shared guest RAM that sampling has unmapped is in no count of the process's. */
+    uint64_t guest_bytes =
+        vm_has_private_ram(vm) ? size_less(info->stats.resident_bytes, memory.shared_bytes) : 0;
+
+    info->process_bytes = size_less(memory.anonymous_bytes, guest_bytes) + memory.page_table_bytes;
 }
 
 void vm_describe(const Vm *vm, VmInfo *info)
@@ -89,6 +108,7 @@ void vm_describe(const Vm *vm, VmInfo *info)
         .state = state,
         .reason = reason_of(vm, state),
         .alarm = vm->alarm || !vm->engine ? vm->alarm : vm->tag_problem,
+        .held_back = vm->hardship.cause,
         .vm_class = vm->tag.vm_class,
         .min_bytes = bounds.min_bytes,
         .max_bytes = bounds.max_bytes,
@@ -102,6 +122,8 @@ void vm_describe(const Vm *vm, VmInfo *info)
         vm->engine->ops->stats(vm->engine, &info->stats);
     if (vm_is_counted_only(vm))
         info->stats.resident_bytes = vm->ram_bytes;
+    if (vm->engine || vm->arrival.since_ns != 0)
+        describe_process(vm, info);
     if (vm->driver)
         vm->driver->describe(vm, info);
 }

@@ -345,7 +345,7 @@ static void offer(Vm *vm, const char *why)
 
     if (!check_possible(vm, &error)) {
         refuse(vm, why, error);
-    } else if (vm->domain->state != VIRT_DOMAIN_INCOMING) {
+    } else if (!virt_domain_is_incoming(vm->domain)) {
         vm_take(vm, &kernel_driver, kernel_new(why));
         kernel_of(vm)->forced = vm->tag.engine == VM_ENGINE_KERNEL;
         kernel_of(vm)->ram_bytes = vm->domain->ram_bytes;
@@ -397,6 +397,11 @@ static void advance(Vm *vm)
     }
 }
 
+/* It never waits for us. */
+static void help_to_end(G_GNUC_UNUSED Vm *vm)
+{
+}
+
 static void describe(const Vm *vm, VmInfo *info)
 {
     if (vm->engine) {
@@ -425,6 +430,7 @@ const VmDriver kernel_driver = {
     .remove_files = remove_files,
     .offer = offer,
     .advance = advance,
+    .help_to_end = help_to_end,
     .describe = describe,
     .delays_exit = delays_exit,
     .abandon = abandon,

@@ -4,7 +4,9 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <string.h>
 
+#include "engine/kernel/cgroup.h"
 #include "util/clock.h"
 #include "util/error.h"
 #include "util/fd.h"
@@ -17,6 +19,13 @@
 
 /* A memo, with QEMU's words: it has no vmtier object, so asking it again is useless. */
 #define STOCK_QEMU "stock-qemu"
+/* A memo, with the Cgroup that keeps the host's swap away from the VM. */
+#define SWAPLESS_CGROUP "swapless-cgroup"
+/* A memo: the operator has been told that its QEMU needed help to end. */
+#define TOLD_OF_DYING "told-of-dying"
+
+/* In the reason that every release of our QEMU gives for not engaging while its RAM comes in. */
+#define INCOMING_WORDS "incoming migration"
 
 extern const VmDriver pager_driver;
 
@@ -32,8 +41,31 @@ static void drop_unless_needed(Vm *vm)
 {
     if (vm->ended)
         vm->engaged = false;
-    if (!vm->engaged)
-        vm_drop(vm);
+    if (vm->engaged)
+        return;
+    lifelines_drop(vm->context->lifelines, vm->pid);
+    g_datalist_remove_data(&vm->memos, SWAPLESS_CGROUP);
+    vm_drop(vm);
+}
+
+/* The host's swap would take pages unseen, hot LC ones too. Where this fails, the engine counts. */
+static void keep_out_of_swap(Vm *vm)
+{
+    g_datalist_remove_data(&vm->memos, SWAPLESS_CGROUP);
+
+    g_autofree char *path = cgroup_of_process(vm->pid, NULL);
+    Cgroup *cgroup = path ? cgroup_open(path, vm->pid, vm->dir, NULL) : NULL;
+
+    if (cgroup) {
+        cgroup_set(cgroup, CGROUP_SWAP_MAX, 0, NULL);
+        g_datalist_set_data_full(&vm->memos, SWAPLESS_CGROUP, cgroup, (GDestroyNotify)cgroup_free);
+    }
+}
+
+static bool start_engine(Vm *vm, Engine *engine, GError **error)
+{
+    keep_out_of_swap(vm);
+    return vm_start_engine(vm, engine, error);
 }
 
 static bool remove_files(const VmContext *context, const char *dir, GError **error)
@@ -80,6 +112,7 @@ static void close_session(Vm *vm, const SessionStatus *status)
             vm_fail(vm, status->reason);
     }
     session_stop(vm->driver_state, NULL);
+    vm->receiving = false;
     vm_stop_engine(vm, vm->dir && !vm->engaged ? free_session_and_store : free_session,
                    session_freed);
 }
@@ -104,6 +137,7 @@ static bool admit(Vm *vm, const SessionStatus *status, GError **error)
         vm_set_process(vm, status->pid, process_start_time(status->pid));
     if (!vm_save(vm, error))
         return false;
+    lifelines_keep(vm->context->lifelines, vm->pid, status->uffd);
     session_admit(vm->driver_state, vm->dir, vm->name);
     return true;
 }
@@ -114,7 +148,8 @@ static void follow_session(Vm *vm)
     SessionStatus status;
 
     session_status(vm->driver_state, &status);
-    if (vm->ended || status.phase == SESSION_ENDED) {
+    vm->receiving = status.phase == SESSION_ENGAGING && strstr(status.reason, INCOMING_WORDS);
+    if (vm->ended || vm->dying || status.phase == SESSION_ENDED) {
         close_session(vm, &status);
         return;
     }
@@ -130,7 +165,7 @@ static void follow_session(Vm *vm)
         break;
     case SESSION_SERVING:
         vm->engaged = true;
-        if ((vm->engine || vm_start_engine(vm, status.engine, &error)) && vm_tend_engine(vm))
+        if ((vm->engine || start_engine(vm, status.engine, &error)) && vm_tend_engine(vm))
             session_disengage(vm->driver_state);
         break;
     default:
@@ -198,7 +233,7 @@ static void connect_to_qemu(Vm *vm)
         g_autofree char *blockers = blockers_describe(vm->domain->blockers);
 
         vm_pass_on(vm, &pager_driver, blockers);
-    } else if (vm->domain->state != VIRT_DOMAIN_INCOMING) {
+    } else if (!virt_domain_is_incoming(vm->domain)) {
         hot_add(vm, &error);
     }
     if (error)
@@ -223,8 +258,18 @@ static void advance(Vm *vm)
         follow_session(vm);
     else if (vm->ended)
         drop_unless_needed(vm);
-    else if (vm->uuid && clock_now_ns() >= vm->next_try_ns)
+    else if (vm->uuid && !vm->dying && clock_now_ns() >= vm->next_try_ns)
         connect_to_qemu(vm);
+}
+
+static void help_to_end(Vm *vm)
+{
+    if (lifelines_unblock(vm->context->lifelines, vm->pid) > 0 &&
+        !g_datalist_get_data(&vm->memos, TOLD_OF_DYING)) {
+        g_message("%s was killed while the kernel waited for its pages; ending those faults",
+                  vm->name);
+        g_datalist_set_data(&vm->memos, TOLD_OF_DYING, vm);
+    }
 }
 
 static void recover(Vm *vm)
@@ -235,10 +280,15 @@ static void recover(Vm *vm)
     }
 }
 
-static void describe(G_GNUC_UNUSED const Vm *vm, VmInfo *info)
+static void describe(const Vm *vm, VmInfo *info)
 {
+    if (info->state == VM_STATE_RECOVERING && vm->dying)
+        info->reason = "its QEMU has been killed, and has not ended yet";
     if (info->state == VM_STATE_RECOVERING && !info->reason)
         info->reason = "waiting for its QEMU to connect";
+    if (info->stats.host_swapped_bytes > 0)
+        info->engine_limits = "The host's own swap holds some of its pages: run it under "
+                              "qemu:///system on cgroup v2, where vmtier keeps it out of swap.";
 }
 
 static bool delays_exit(const Vm *vm)
@@ -271,6 +321,7 @@ const VmDriver pager_driver = {
     .remove_files = remove_files,
     .offer = offer,
     .advance = advance,
+    .help_to_end = help_to_end,
     .describe = describe,
     .delays_exit = delays_exit,
     .abandon = abandon,

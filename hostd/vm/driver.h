@@ -33,6 +33,8 @@ struct VmDriver {
 
     /* Takes the next step. Not called while the VM is busy. */
     void (*advance)(Vm *vm);
+    /* The VM has been killed, and has not ended yet. Called again and again, in any phase. */
+    void (*help_to_end)(Vm *vm);
     /* Adds what only the driver knows. */
     void (*describe)(const Vm *vm, VmInfo *info);
     /* Whether an exiting daemon should wait for it. */

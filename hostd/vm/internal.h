@@ -2,6 +2,7 @@
 /* The inside of a VM, for the files of this folder and its tests. Main loop only. */
 #pragma once
 
+#include "util/process.h"
 #include "vm/mover.h"
 #include "vm/phase.h"
 #include "vm/vm.h"
@@ -13,6 +14,23 @@ typedef struct {
     uint64_t reported_ns;
     uint64_t done_bytes;
 } JobWaiter;
+
+/* All zero unless the VM was seen to be migrated or restored, and has had no engine since. */
+typedef struct {
+    uint64_t since_ns;
+    uint64_t first_bytes; /* what it held then */
+    uint64_t most_bytes;
+    uint64_t grown_ns; /* when that last rose */
+} Arrival;
+
+/* A spell of waiting for memory. */
+typedef struct {
+    uint64_t since_ns; /* 0 if there is none */
+    uint64_t seen_ns;
+    char *cause; /* once it has lasted */
+    bool is_alarm;
+    uint64_t alarm_ns; /* when that was last set */
+} Hardship;
 
 struct Vm {
     VmContext *context;
@@ -26,6 +44,7 @@ struct Vm {
     VmTag tag;
     bool tag_is_trusted; /* the operator gave it; otherwise QEMU asked for it */
     bool released;       /* the operator has asked for a release, and set no tag since */
+    bool was_frozen;     /* ever: a successor has to thaw it */
     uint64_t ram_bytes;
 
     char *dir;          /* under the runtime directory; NULL until there is something to keep */
@@ -36,12 +55,19 @@ struct Vm {
     char *reason;
     char *alarm;
     uint64_t next_try_ns;
+    uint64_t next_pulse_ns; /* when to ask again whether it has been killed */
 
     /* Facts that do not depend on the phase, or on each other. */
     bool ended;        /* its process has exited */
+    bool dying;        /* it has been killed, and may still wait for the kernel */
     bool engaged;      /* it may stall without a daemon, because its driver holds evicted pages */
     bool immovable;    /* no engine can move its memory, so all of it counts against the budget */
     bool cannot_leave; /* its release failed while the daemon was exiting */
+    bool receiving;    /* its QEMU says that a migration is coming in */
+    bool frozen;       /* we have stopped its process */
+
+    Arrival arrival;
+    Hardship hardship;
 
     /* NULL in the phases idle and cleaning. */
     const VmDriver *driver;
@@ -54,6 +80,8 @@ struct Vm {
     Mover *mover;
     Notifier *notifier;
     char *notifier_path;
+    uint64_t ordered_evictions; /* the engine's count at the last order */
+    uint64_t measured_evictions;
 
     JobWaiter reclaim_waiter;
     JobWaiter release_waiter;
@@ -72,6 +100,7 @@ bool vm_is_wanted(const Vm *vm);
 VmBounds vm_bounds(const Vm *vm);
 /* Whether all its RAM counts against the budget, although it is left alone. */
 bool vm_is_counted_only(const Vm *vm);
+bool vm_has_private_ram(const Vm *vm);
 
 /* record.c */
 
@@ -82,6 +111,21 @@ bool vm_save(Vm *vm, GError **error);
 
 /* Whether its engine can evict to disk now. */
 bool vm_disk_has_room(const Vm *vm, bool tiers_have_room);
+
+/* arrival.c */
+
+/* Notes the start and the end of an arrival. */
+void vm_follow_arrival(Vm *vm);
+/* The guest RAM that it holds so far. */
+uint64_t vm_arrived_bytes(const Vm *vm, const ProcessMemory *memory);
+void vm_measure_arrival(Vm *vm, uint64_t now_ns, VmUsage *usage);
+
+/* hold.c */
+
+/* Thaws the VM and ends its hardship, if the budget no longer covers it. */
+void vm_let_go_if_uncovered(Vm *vm);
+/* For a VM that was just loaded. */
+void vm_thaw_after_crash(Vm *vm);
 
 /* jobs.c */
 

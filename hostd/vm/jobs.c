@@ -79,7 +79,7 @@ static void start_release(Vm *vm)
     /* The budget no longer covers it, so its last order and grant must not stand. */
     mover_order(vm->mover, &(ArbiterOrder){0}, 0);
     vm->engine->ops->grant(vm->engine,
-                           &(EngineGrant){.vm_class = vm->tag.vm_class, .frames = INT64_MAX});
+                           &(EngineGrant){.vm_class = vm->tag.vm_class, .frames = GRANT_UNLIMITED});
     mover_release(vm->mover);
 }
 

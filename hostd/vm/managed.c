@@ -4,6 +4,13 @@
 
 #include <string.h>
 
+#include "util/clock.h"
+
+/* No disk that works takes this long over one page. */
+#define SLOW_READ_NS NS_PER_SECOND
+/* Nor any swap over one batch, even behind a queue of other writes. */
+#define HUNG_SWAP_NS (8 * NS_PER_SECOND)
+
 static uint64_t map_generation(void *data)
 {
     Engine *engine = data;
@@ -86,6 +93,9 @@ bool vm_start_engine(Vm *vm, Engine *engine, GError **error)
     vm->mover = mover_new(engine, vm->tracker, vm->context->attention, vm->context->changed);
     engine->ops->stats(engine, &stats);
     vm->ram_bytes = stats.ram_bytes;
+    vm->ordered_evictions = 0;
+    vm_follow_arrival(vm);
+    vm_freeze(vm, false);
     vm_save(vm, NULL);
     vm_set_reason(vm, NULL);
     g_message("%s is managed as %s by the %s engine: %s of RAM, %s of it evicted", vm->name,
@@ -144,9 +154,22 @@ void vm_stop_engine(Vm *vm, void (*free_engine)(Vm *vm), const char *(*freed)(Vm
     background_run(&vm->context->background, tear_down, torn_down, teardown);
 }
 
-static void update_alarm(Vm *vm)
+static char *find_alarm(const Vm *vm)
 {
     char *alarm = vm->engine->ops->alarm(vm->engine);
+    MoverStatus mover;
+
+    if (alarm || vm->hardship.is_alarm)
+        return alarm ? alarm : g_strdup(vm->hardship.cause);
+    mover_status(vm->mover, &mover);
+    if (vm->engine->ops->can.use_own_disk && mover.busy_ns > HUNG_SWAP_NS)
+        return g_strdup("the host's swap does not answer; see the kernel's log");
+    return NULL;
+}
+
+static void update_alarm(Vm *vm)
+{
+    char *alarm = find_alarm(vm);
 
     if (alarm && !vm->alarm)
         g_warning("%s: ALARM: %s", vm->name, alarm);
@@ -187,7 +210,8 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
     tracker_census(vm->tracker, now_ns, &tracker);
     vm->ram_bytes = stats.ram_bytes;
     if (vm->engine->ops->can.pick_victims) {
-        tracker.census.cold_bytes = stats.cold_bytes;
+        tracker.census.cold_bytes = mover.pool_refuses ? 0 : stats.cold_bytes;
+        tracker.census.refused_bytes = stats.cold_bytes - tracker.census.cold_bytes;
         tracker.census.warm_bytes = stats.resident_bytes - stats.cold_bytes;
         tracker.census.unjudged_bytes = 0;
     }
@@ -195,7 +219,7 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
     VmBounds bounds = vm_bounds(vm);
     uint64_t stuck_bytes = stats.pool_is_stuck ? stats.pool_bytes : 0;
 
-    usage->figures = (ArbiterVm){
+    ArbiterVm figures = {
         /* One that should be released and cannot be still has to fit. */
         .class = vm->tag.vm_class == VM_CLASS_OFF ? VM_CLASS_LC : vm->tag.vm_class,
         .shares = vm->tag.shares,
@@ -205,17 +229,31 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         .pool_bytes = stats.pool_bytes - stuck_bytes,
         .disk_usable = vm_disk_has_room(vm, tiers_have_room),
         .stalled = mover.stalled || mover.overdue,
+        .scanning = stats.scanning,
         .census = tracker.census,
     };
-    usage->pool_bytes = stats.pool_bytes;
-    usage->evictions = stats.evictions_pool + stats.evictions_disk;
-    usage->disk_is_slow = mover.overdue;
+    bool awaits_disk = stats.read_since_ns != 0 && now_ns > stats.read_since_ns + SLOW_READ_NS;
+
+    vm->measured_evictions = stats.evictions_pool + stats.evictions_disk;
+    *usage = (VmUsage){
+        .figures = figures,
+        .pool_bytes = stats.pool_bytes,
+        .freed_bytes = frames_to_bytes(size_less(vm->measured_evictions, vm->ordered_evictions)),
+        .disk_is_slow = mover.overdue,
+        .uses_tiers = !vm->engine->ops->can.use_own_disk,
+        .pool_is_its_own = vm->engine->ops->can.use_own_disk,
+        .is_waiting = stats.awaits_room || awaits_disk,
+        .awaits_disk = awaits_disk,
+        .nodes = stats.nodes,
+    };
 }
 
 bool vm_measure(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsage *usage)
 {
     if (vm->phase == VM_PHASE_MANAGED)
         measure_engine(vm, tiers_have_room, now_ns, usage);
+    else if (vm->arrival.since_ns != 0)
+        vm_measure_arrival(vm, now_ns, usage);
     else if (vm_is_counted_only(vm))
         *usage = (VmUsage){.figures = {.class = VM_CLASS_OFF, .resident_bytes = vm->ram_bytes}};
     else
@@ -223,8 +261,26 @@ bool vm_measure(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsage *usage)
     return true;
 }
 
+/*
+ * KVM waits for a guest's page in a worker of the kernel's common queue, which has 256 for each
+ * CPU. A VM that is kept waiting could take them all, and then other VMs' faults would wait too.
+ */
+static bool is_crowding(const Vm *vm, const EngineStats *stats)
+{
+    if (vm->frozen)
+        return stats->waiting_workers > ENGINE_CROWD_OF_WORKERS / 2 || stats->awaits_repair;
+    return stats->waiting_workers >= ENGINE_CROWD_OF_WORKERS;
+}
+
 void vm_order(Vm *vm, const ArbiterOrder *order, const EngineGrant *grant)
 {
+    EngineStats stats;
+
+    vm->ordered_evictions = vm->measured_evictions;
     mover_order(vm->mover, order, vm_bounds(vm).min_bytes);
+    vm->engine->ops->stats(vm->engine, &stats);
     vm->engine->ops->grant(vm->engine, grant);
+    if (stats.scan_filled_bytes > 0)
+        mover_reopen_holes(vm->mover);
+    vm_freeze(vm, is_crowding(vm, &stats));
 }

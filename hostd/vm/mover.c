@@ -9,11 +9,14 @@
 /* Smaller batches cost more in system calls than they save in memory. */
 #define SMALLEST_BATCH    32U
 #define FRUITLESS_BATCHES 8U
-#define STALL_NS          (500 * NS_PER_MS)
-#define OVERDUE_NS        (2 * NS_PER_SECOND)
-#define MAINTAIN_NS       NS_PER_SECOND
-#define WRITE_BACK_SLICE  (2 * MIB)
-#define RESTORE_SLICE     (4 * FRAME_ALIGNMENT)
+/* A pool that turns so much down in a row will take little of the rest. */
+#define FUTILE_BYTES     (64 * MIB)
+#define STALL_NS         (500 * NS_PER_MS)
+#define OVERDUE_NS       (2 * NS_PER_SECOND)
+#define REFUSAL_NS       (10 * NS_PER_SECOND)
+#define MAINTAIN_NS      NS_PER_SECOND
+#define WRITE_BACK_SLICE (2 * MIB)
+#define RESTORE_SLICE    (4 * FRAME_ALIGNMENT)
 
 /* The host's swap is as slow for an LC VM that would stand in, so there it pays to wait. */
 #define SWAP_OVERDUE_NS (30 * NS_PER_SECOND)
@@ -50,11 +53,14 @@ struct Mover {
     Lane keeper;
     bool stopping;
     bool released;
+    bool has_filled_holes;
     Notifier *notifier;
     ArbiterOrder order; /* what is left of it */
     uint64_t min_bytes;
     uint64_t sample_due_ns;
     unsigned fruitless_batches;
+    uint64_t futile_bytes; /* offered since anything last went */
+    uint64_t refusing_until_ns;
     Job job;
 };
 
@@ -102,6 +108,24 @@ static int reclaim_batch(Mover *mover, size_t count, EvictTarget target)
     return result;
 }
 
+static int evict_frames(Mover *mover, const FrameIndex *frames, size_t count, EvictTarget target)
+{
+    if (count == 0)
+        return 0;
+    if (mover->notifier)
+        notifier_expect(mover->notifier, frames, count);
+    begin_batch(mover, &mover->evictor);
+
+    int result = mover->engine->ops->evict(mover->engine, frames, count, target);
+
+    (target == EVICT_ZEROS ? tracker_evicted_zeros : tracker_evicted)(mover->tracker, frames,
+                                                                      count);
+    end_batch(mover, &mover->evictor);
+    if (mover->notifier)
+        notifier_poke(mover->notifier, (FrameRange){frames[0], frames[count - 1] - frames[0] + 1});
+    return result;
+}
+
 /* Returns how many frames went, or -errno. */
 static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTarget target,
                        size_t *offered)
@@ -118,19 +142,56 @@ static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTa
     begin_batch(mover, &mover->evictor);
     *offered = count = count > 0 ? tracker_pick(mover->tracker, warmth, frames, count) : 0;
     end_batch(mover, &mover->evictor);
-    if (count == 0)
-        return 0;
-    if (mover->notifier)
-        notifier_expect(mover->notifier, frames, count);
+    return evict_frames(mover, frames, count, target);
+}
+
+/* A region at a time, even if the order is for less: those pages cost nothing to keep out. */
+static void evict_zeros(Mover *mover)
+{
+    FrameIndex frames[ENGINE_BATCH_FRAMES];
+
     begin_batch(mover, &mover->evictor);
 
-    int result = mover->engine->ops->evict(mover->engine, frames, count, target);
+    size_t count = tracker_pick_zeros(mover->tracker, frames);
 
-    tracker_evicted(mover->tracker, frames, count);
     end_batch(mover, &mover->evictor);
-    if (mover->notifier)
-        notifier_poke(mover->notifier, (FrameRange){frames[0], frames[count - 1] - frames[0] + 1});
-    return result;
+    count = MIN(count, bytes_above_min(mover) / frame_size_bytes());
+
+    int went = evict_frames(mover, frames, count, EVICT_ZEROS);
+
+    take_off(&mover->order.zero_bytes,
+             count > 0 ? frames_to_bytes((uint64_t)MAX(went, 0)) : UINT64_MAX);
+    if (mover->order.zero_bytes == 0)
+        eventfd_write(mover->attention, 1);
+}
+
+static void reopen_holes(Mover *mover)
+{
+    mover->has_filled_holes = false;
+    begin_batch(mover, &mover->evictor);
+    mover->engine->ops->reopen_holes(mover->engine);
+    end_batch(mover, &mover->evictor);
+}
+
+/* Whether others should stand in for this VM, after a batch of which nothing went. */
+static bool is_stalled(Mover *mover, size_t offered, EvictTarget target)
+{
+    bool picks_victims = mover->engine->ops->can.pick_victims;
+
+    mover->futile_bytes += frames_to_bytes(offered);
+    /* Pages that the pool turns down are no stall while there is a disk: the order will change. */
+    if (offered > 0 && target == EVICT_TO_POOL && !picks_victims)
+        return mover->order.no_disk &&
+               mover->futile_bytes >= MIN(bytes_above_min(mover), FUTILE_BYTES);
+    if (++mover->fruitless_batches < FRUITLESS_BATCHES)
+        return false;
+    mover->fruitless_batches = 0;
+    if (target != EVICT_TO_POOL || !picks_victims || clock_now_ns() < mover->refusing_until_ns)
+        return true;
+    /* No census shows them for this engine, so the status does. */
+    mover->refusing_until_ns = clock_now_ns() + REFUSAL_NS;
+    mover->order.evict_bytes = 0;
+    return false;
 }
 
 static void follow_order(Mover *mover)
@@ -146,16 +207,12 @@ static void follow_order(Mover *mover)
     int went = evict_batch(mover, MAX(order->evict_bytes, frames_to_bytes(SMALLEST_BATCH)),
                            order->warmth, target, &offered);
 
-    /* Pages that the pool turns down are no stall: the census shows them, and the order changes. */
-    if (went > 0)
+    if (went > 0) {
         mover->fruitless_batches = 0;
-    else if (offered == 0 || target != EVICT_TO_POOL || mover->engine->ops->can.pick_victims)
-        mover->fruitless_batches++;
-    if (went > 0)
+        mover->futile_bytes = 0;
         take_off(&order->evict_bytes, frames_to_bytes((uint64_t)went));
-    if (went < 0 || mover->fruitless_batches >= FRUITLESS_BATCHES) {
+    } else if (went < 0 || is_stalled(mover, offered, target)) {
         mover->evictor.stalled_until_ns = clock_now_ns() + STALL_NS;
-        mover->fruitless_batches = 0;
     }
     /* The census has moved on since the order; the next one will know. */
     if (offered == 0 || went < 0)
@@ -250,8 +307,12 @@ static void *run_evictor(void *data)
     while (!mover->stopping && !mover->released) {
         if (clock_now_ns() >= mover->sample_due_ns)
             sample(mover);
-        if (job_can_go_on(mover))
+        if (mover->has_filled_holes)
+            reopen_holes(mover);
+        else if (job_can_go_on(mover))
             continue_job(mover);
+        else if (mover->order.zero_bytes > 0)
+            evict_zeros(mover);
         else if (mover->order.evict_bytes > 0 && clock_now_ns() >= lane->stalled_until_ns)
             follow_order(mover);
         else if (!mover->stopping)
@@ -347,10 +408,17 @@ void mover_order(Mover *mover, const ArbiterOrder *order, uint64_t min_bytes)
         mover->sample_due_ns = 0;
     mover->order = *order;
     mover->min_bytes = min_bytes;
-    if (order->evict_bytes > 0 || mover->sample_due_ns == 0)
+    if (order->zero_bytes + order->evict_bytes > 0 || mover->sample_due_ns == 0)
         pthread_cond_signal(&mover->evictor.wake);
     if (order->write_back_bytes > 0)
         pthread_cond_signal(&mover->keeper.wake);
+}
+
+void mover_reopen_holes(Mover *mover)
+{
+    LOCK_SCOPE(&mover->lock);
+    mover->has_filled_holes = true;
+    pthread_cond_signal(&mover->evictor.wake);
 }
 
 void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictTarget target)
@@ -387,11 +455,10 @@ void mover_collect_job(Mover *mover)
     mover->job = (Job){0};
 }
 
-static bool is_overdue(const Mover *mover, const Lane *lane, uint64_t now_ns)
+static uint64_t busy_ns(const Lane *lane, uint64_t now_ns)
 {
-    uint64_t limit_ns = mover->engine->ops->can.use_own_disk ? SWAP_OVERDUE_NS : OVERDUE_NS;
-
-    return lane->busy_since_ns != 0 && now_ns > lane->busy_since_ns + limit_ns;
+    return lane->busy_since_ns != 0 && now_ns > lane->busy_since_ns ? now_ns - lane->busy_since_ns
+                                                                    : 0;
 }
 
 void mover_status(Mover *mover, MoverStatus *status)
@@ -399,10 +466,14 @@ void mover_status(Mover *mover, MoverStatus *status)
     uint64_t now_ns = clock_now_ns();
 
     LOCK_SCOPE(&mover->lock);
+
+    uint64_t longest_ns = MAX(busy_ns(&mover->evictor, now_ns), busy_ns(&mover->keeper, now_ns));
+
     *status = (MoverStatus){
-        .stalled = now_ns < mover->evictor.stalled_until_ns,
-        .overdue =
-            is_overdue(mover, &mover->evictor, now_ns) || is_overdue(mover, &mover->keeper, now_ns),
+        .stalled = now_ns<mover->evictor.stalled_until_ns, .overdue = longest_ns>(
+            mover->engine->ops->can.use_own_disk ? SWAP_OVERDUE_NS : OVERDUE_NS),
+        .pool_refuses = now_ns < mover->refusing_until_ns,
+        .busy_ns = longest_ns,
         .job = mover->job.kind,
         .job_finished = mover->job.finished,
         .job_failure = mover->job.failure,

@@ -20,8 +20,10 @@ typedef enum {
 } JobKind;
 
 typedef struct {
-    bool stalled; /* its last attempts freed nothing */
-    bool overdue; /* one batch has been under way for a long time */
+    bool stalled;      /* its last attempts freed nothing */
+    bool overdue;      /* one batch has been under way for a long time */
+    bool pool_refuses; /* what an engine that picks its own victims last offered it */
+    uint64_t busy_ns;  /* for how long the oldest batch has been under way */
     /* The current job, which stays here after its end until mover_collect_job(). */
     JobKind job;
     bool job_finished;
@@ -39,6 +41,8 @@ void mover_free(Mover *mover);
 void mover_set_notifier(Mover *mover, Notifier *notifier);
 /* Replaces the last order. No order or job takes the VM below min_bytes. */
 void mover_order(Mover *mover, const ArbiterOrder *order, uint64_t min_bytes);
+/* For an engine that can reopen_holes, and has some to. */
+void mover_reopen_holes(Mover *mover);
 
 /* One job at a time. */
 void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictTarget target);

@@ -41,6 +41,7 @@ bool vm_save(Vm *vm, GError **error)
     g_key_file_set_uint64(record, RECORD_GROUP, "start-time", vm->start_time);
     g_key_file_set_uint64(record, RECORD_GROUP, "ram-bytes", vm->ram_bytes);
     g_key_file_set_boolean(record, RECORD_GROUP, "released", vm->released);
+    g_key_file_set_boolean(record, RECORD_GROUP, "was-frozen", vm->was_frozen);
     g_key_file_set_boolean(record, "tag", "trusted", vm->tag_is_trusted);
     g_key_file_set_string(record, "tag", "class", vm_class_name(vm->tag.vm_class));
     g_key_file_set_string(record, "tag", "min", size_spec_format(&vm->tag.min).text);
@@ -105,6 +106,7 @@ Vm *vm_load(VmContext *context, const char *dir, GError **error)
     vm->dir = g_strdup(dir);
     vm->ram_bytes = g_key_file_get_uint64(record, RECORD_GROUP, "ram-bytes", NULL);
     vm->released = g_key_file_get_boolean(record, RECORD_GROUP, "released", NULL);
+    vm->was_frozen = g_key_file_get_boolean(record, RECORD_GROUP, "was-frozen", NULL);
     load_tag(vm, record);
     if (pid > 0)
         vm_set_process(vm, pid, start_time);
@@ -115,6 +117,7 @@ Vm *vm_load(VmContext *context, const char *dir, GError **error)
 
 void vm_recover(Vm *vm)
 {
+    vm_thaw_after_crash(vm);
     for (const VmDriver *const *driver = vm->context->drivers; *driver; driver++)
         (*driver)->recover(vm);
 }

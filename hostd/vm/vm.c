@@ -11,6 +11,8 @@
 #include "util/text.h"
 
 #define RETRY_NS (2 * NS_PER_SECOND)
+/* Asking takes 10 µs. libvirt waits 30 s for a QEMU that it has killed. */
+#define PULSE_NS (2 * NS_PER_SECOND)
 
 void vm_context_poke(const VmContext *context)
 {
@@ -44,6 +46,7 @@ void vm_free(Vm *vm)
     g_free(vm->tag_problem);
     g_free(vm->reason);
     g_free(vm->alarm);
+    g_free(vm->hardship.cause);
     g_free(vm);
 }
 
@@ -201,6 +204,7 @@ static void files_removed(void *data)
     Vm *vm = data;
 
     g_clear_pointer(&vm->dir, g_free);
+    vm->was_frozen = false;
     vm_step(vm, VM_EVENT_DONE);
     vm_advance(vm);
 }
@@ -235,8 +239,23 @@ static void find_driver(Vm *vm)
         vm_fail(vm, error->message);
 }
 
+static void help_if_dying(Vm *vm)
+{
+    if (!vm->driver || !vm->engaged || vm->ended)
+        return;
+    if (!vm->dying && clock_now_ns() >= vm->next_pulse_ns) {
+        vm->next_pulse_ns = clock_now_ns() + PULSE_NS;
+        vm->dying = process_is_dying(vm->pid);
+    }
+    if (vm->dying)
+        vm->driver->help_to_end(vm);
+}
+
 void vm_advance(Vm *vm)
 {
+    help_if_dying(vm);
+    vm_follow_arrival(vm);
+    vm_let_go_if_uncovered(vm);
     if (vm_phase_is_busy(vm->phase))
         return;
     if (vm->driver)
@@ -257,5 +276,6 @@ bool vm_delays_exit(const Vm *vm, uint64_t *progress)
 
 VmRemains vm_abandon(Vm *vm)
 {
+    vm_freeze(vm, false);
     return vm->driver ? vm->driver->abandon(vm) : (VmRemains){0};
 }

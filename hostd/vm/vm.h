@@ -31,16 +31,18 @@ typedef struct {
     VmState state;
     const char *reason;        /* why it is not managed, or NULL */
     const char *alarm;         /* what the operator must look at now, or NULL */
+    const char *held_back;     /* why it has been waiting for memory, or NULL */
     const char *engine_reason; /* why it does not have the preferred engine, or NULL */
     const char *engine_limits; /* what the host keeps its engine from doing, or NULL */
     VmClass vm_class;
     uint64_t min_bytes;
     uint64_t max_bytes;
     unsigned shares;
-    EngineStats stats;  /* ram_bytes alone unless there is an engine */
-    Engine *engine;     /* NULL unless attached */
-    Tracker *tracker;   /* NULL unless attached */
-    Notifier *notifier; /* NULL without an agent channel */
+    uint64_t process_bytes; /* the RAM that its QEMU takes for itself, page tables included */
+    EngineStats stats;      /* ram_bytes alone unless there is an engine */
+    Engine *engine;         /* NULL unless attached */
+    Tracker *tracker;       /* NULL unless attached */
+    Notifier *notifier;     /* NULL without an agent channel */
 } VmInfo;
 
 /* Life cycle */
@@ -96,14 +98,33 @@ void vm_domain_stopped(Vm *vm);
 typedef struct {
     ArbiterVm figures; /* of class off for a VM whose memory no engine can move */
     uint64_t pool_bytes;
-    uint64_t evictions; /* frames, since its engine started */
+    uint64_t freed_bytes; /* evicted since the last order */
     bool disk_is_slow;
+    bool uses_tiers;
+    bool pool_is_its_own; /* the kernel charges the pool to the VM's cgroup */
+    bool is_waiting;      /* for a grant, for a disk that takes long, or to be thawed */
+    bool awaits_disk;
+    NodeBinding nodes;
+    /* While it arrives. */
+    uint64_t arriving_since_ns;
+    bool is_receiving;     /* its RAM is coming in, so it may be frozen */
+    bool runs_guest;       /* as in postcopy */
+    uint64_t coming_bytes; /* the most that it may still take; 0 unless libvirt vouches for that */
 } VmUsage;
 
 /* Returns false if the budget does not cover the VM now. */
 bool vm_measure(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsage *usage);
 /* Replaces the last order and grant. For a VM that vm_measure() has just shown as lc or be. */
 void vm_order(Vm *vm, const ArbiterOrder *order, const EngineGrant *grant);
+/*
+ * Stops or continues its process: the one brake for a VM that no engine can hold. Whatever ends the
+ * budget's hold on the VM thaws it, and so does the next daemon.
+ */
+void vm_freeze(Vm *vm, bool frozen);
+/* Notes at each look whether it is waiting for memory. Returns whether that has lasted. */
+bool vm_note_waiting(Vm *vm, bool waiting, uint64_t now_ns);
+/* Says why, once it has. */
+void vm_set_held_back(Vm *vm, const char *cause, bool is_alarm);
 
 /* Jobs that the operator starts */
 

@@ -22,6 +22,8 @@
  * is "engaged": it keeps the userfaultfd open, leaves discards to the daemon, and refuses whatever
  * would bypass the userfaultfd. An engaged QEMU answers everything up to ENGAGED without its big
  * lock, which a thread may hold while it waits in a fault.
+ *
+ * Messages that came later than the first release are sent only if a flag in WELCOME allows them.
  */
 #ifndef VMTIER_ATTACH_H
 #define VMTIER_ATTACH_H
@@ -34,6 +36,7 @@
 #define VMTIER_MAX_BLOCKS      320
 #define VMTIER_MAX_MAP_ENTRIES 1024
 #define VMTIER_MAX_DROP_RANGES 256
+#define VMTIER_MAX_HELPERS     256
 
 /*
  * Each block comes with a pin table: a memfd, sealed against shrinking, that holds one uint32_t
@@ -63,6 +66,8 @@ enum {
     VMTIER_MSG_DROPPED = 72,
     VMTIER_MSG_DISCARD = 73,
     VMTIER_MSG_SCAN = 74,
+    VMTIER_MSG_DISCARD_LIST = 75,
+    VMTIER_MSG_SCAN_HELPERS = 76,
 };
 
 /* ENGAGE, DISENGAGE, READY, ENGAGED, DISENGAGED. */
@@ -92,6 +97,8 @@ typedef struct VmtierWelcome {
 } VmtierWelcome;
 
 #define VMTIER_WELCOME_HAS_DEVICE 1U
+/* The daemon understands DISCARD_LIST and SCAN_HELPERS. */
+#define VMTIER_WELCOME_TAKES_LISTS 2U
 
 /*
  * Carries the userfaultfd: non-blocking, able to handle kernel faults, with exactly the features
@@ -149,7 +156,10 @@ typedef struct VmtierMap {
     VmtierMapEntry entries[VMTIER_MAX_MAP_ENTRIES];
 } VmtierMap;
 
-/* Drop these page-table entries (MADV_DONTNEED). The packet ends after count ranges. */
+/*
+ * DROP: drop these page-table entries (MADV_DONTNEED). DISCARD_LIST: a DISCARD of several ranges,
+ * with one DISCARDED for all. The packet ends after count ranges.
+ */
 typedef struct VmtierDrop {
     uint32_t type;
     uint32_t count;
@@ -184,5 +194,15 @@ typedef struct VmtierScan {
     uint32_t type;
     uint32_t thread_id;
 } VmtierScan;
+
+/*
+ * These threads read RAM on behalf of a scan, as multifd's senders do, and count as it does. The
+ * list replaces the last one. The packet ends after count threads.
+ */
+typedef struct VmtierScanHelpers {
+    uint32_t type;
+    uint32_t count;
+    uint32_t thread_ids[VMTIER_MAX_HELPERS];
+} VmtierScanHelpers;
 
 #endif

@@ -10,6 +10,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/mman.h>
+#include <sys/resource.h>
 
 #include "../guest/pages.h"
 #include "client.h"
@@ -19,6 +20,8 @@
 #define MAX_DISCARD 8
 #define LOOK_PAGES  16
 #define PAUSE_US    200
+/* Steps of this many pages visit each once, and none after its neighbour. */
+#define SCATTER 1000003U
 
 typedef struct {
     Client *client;
@@ -31,6 +34,7 @@ typedef struct {
     _Atomic unsigned long discards;
     _Atomic uint64_t seed;
     size_t hot_pages;
+    _Atomic size_t next_visit;
     size_t grow_pages;
     PageKind grow_kind;
 } NativeVm;
@@ -135,6 +139,32 @@ static void *run_serve(void *data)
     return NULL;
 }
 
+/* Together, such threads check every page once. */
+static void *run_visitor(void *data)
+{
+    NativeVm *vm = data;
+
+    for (size_t visit; (visit = vm->next_visit++) < vm->filled;)
+        pages_check(&vm->pages, visit * SCATTER % vm->filled);
+    return NULL;
+}
+
+static void crowd(NativeVm *vm, size_t threads)
+{
+    vm->next_visit = 0;
+    while (threads-- > 0)
+        g_ptr_array_add(vm->threads, g_thread_new("visitor", run_visitor, vm));
+    g_ptr_array_set_size(vm->threads, 0);
+}
+
+static long count_sleeps(void)
+{
+    struct rusage usage;
+
+    getrusage(RUSAGE_SELF, &usage);
+    return usage.ru_nvcsw;
+}
+
 static void stop(NativeVm *vm)
 {
     vm->stopping = true;
@@ -189,6 +219,8 @@ static void obey(NativeVm *vm, const char *command, const size_t *numbers)
     } else if (strcmp(command, "serve") == 0) {
         vm->hot_pages = MIN(numbers[0], vm->filled);
         g_ptr_array_add(vm->threads, g_thread_new("serve", run_serve, vm));
+    } else if (strcmp(command, "crowd") == 0) {
+        crowd(vm, numbers[0]);
     } else if (strcmp(command, "stop") == 0) {
         stop(vm);
     } else if (strcmp(command, "check") == 0) {
@@ -244,9 +276,9 @@ int main(int argc, char **argv)
             numbers[i - 1] = strtoul(words[i], NULL, 10);
         obey(&vm, words[0] ? words[0] : "counters", numbers);
         printf("{\"pages\": %zu, \"bad\": %lu, \"operations\": %lu, \"discards\": %lu, "
-               "\"engaged\": %s}\n",
+               "\"engaged\": %s, \"sleeps\": %ld}\n",
                vm.filled, vm.pages.bad, vm.operations, vm.discards,
-               client_is_engaged(vm.client) ? "true" : "false");
+               client_is_engaged(vm.client) ? "true" : "false", count_sleeps());
         fflush(stdout);
     }
     /* Its threads may be waiting in a fault. */

@@ -93,6 +93,11 @@ def require_built(path: Path) -> Path:
     return path
 
 
+def is_stopped(pid: int) -> bool:
+    """By a signal."""
+    return "\nState:\tT" in read_log(Path(f"/proc/{pid}/status"))
+
+
 def is_running(pid: int) -> bool:
     """Works for any process. A zombie has ended."""
     try:

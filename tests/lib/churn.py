@@ -4,7 +4,7 @@
 import contextlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from typing import Callable, Iterator
+from typing import Callable, ContextManager, Iterator
 
 from .base import wait_for
 from .daemon import Daemon
@@ -68,13 +68,18 @@ def evicting(daemon: Daemon, name: str, pause_seconds: float = 0.2) -> Iterator[
 
 
 @contextlib.contextmanager
-def watching_size(machine: Machine) -> Iterator[list[int]]:
-    """Samples the RAM that its present QEMU holds, by the kernel's count, until that ends."""
+def watching(measure: Callable[[], int]) -> Iterator[list[int]]:
+    """Samples a figure while the block runs, and while the processes that it is about do."""
     def sample() -> None:
         with contextlib.suppress(OSError, AssertionError):
-            sizes.append(memfd_bytes(pid))
+            figures.append(measure())
 
-    pid = machine.pid
-    sizes = [memfd_bytes(pid)]
+    figures = [measure()]
     with repeating(sample, 0.01):
-        yield sizes
+        yield figures
+
+
+def watching_size(machine: Machine) -> ContextManager[list[int]]:
+    """Samples the RAM that its present QEMU holds, by the kernel's count."""
+    pid = machine.pid
+    return watching(lambda: memfd_bytes(pid))

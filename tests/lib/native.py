@@ -24,6 +24,7 @@ class NativeCounters:
     operations: int
     discards: int
     engaged: bool
+    sleeps: int = 0  # of all its threads; the released program does not say
 
 
 class NativeVm:

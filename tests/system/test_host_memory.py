@@ -55,7 +55,8 @@ def test_h7_huge_pages_that_cannot_be_split_are_evicted_in_part_without_loss(har
 
 def test_h10_a_restore_that_finds_no_memory_is_tried_again(harness):
     cgroup = MemoryCgroup(harness, "guest")
-    daemon = harness.daemon()
+    # As if something else had taken the cgroup's memory between two looks.
+    daemon = harness.daemon(config="[policy]\nfollow-cgroups = false\n")
     guest = harness.guest("guest", daemon, memory_mib=RAM_MIB)
     guest.workload.fill(32)
     guest.workload.verify()

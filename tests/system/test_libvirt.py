@@ -95,15 +95,14 @@ def test_a_domain_is_followed_through_start_stop_and_start(site):
     site.wait_until("late", state="managed", pid=domain.pid, disk_bytes=0)
 
 
-def test_a_domain_restored_paused_says_why_it_waits(site):
+def test_a_domain_restored_paused_is_managed(site):
     domain = site.firmware_only("sleeper", {"class": "be"})
     site.daemon.wait_managed("sleeper")
     domain.save()
     site.wait_gone("sleeper")
     domain.restore()
-    assert "virsh resume" in site.wait_until("sleeper", state="attaching")["reason"]
-    domain.virsh("resume")
     site.wait_until("sleeper", state="managed", reason=None)
+    assert domain.virsh("domstate").strip() == "paused"
 
 
 def test_an_untagged_domain_is_left_alone_until_it_is_tagged(site):

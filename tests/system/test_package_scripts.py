@@ -48,12 +48,16 @@ def test_removal_is_refused_while_a_vm_depends_on_the_daemon(harness, root, enco
     vm.verify()
 
 
-def test_the_qemu_that_a_domain_names_is_not_removed(root):
-    (root / "etc/libvirt/qemu").mkdir(parents=True)
-    (root / "etc/libvirt/qemu/web.xml").write_text("<emulator>/usr/bin/vmtier-qemu</emulator>")
+@pytest.mark.parametrize("name", ["etc/libvirt/qemu/web.xml",
+                                  "var/lib/libvirt/qemu/save/web.save",
+                                  "var/lib/libvirt/qemu/snapshot/web/before upgrade.xml",
+                                  "var/lib/libvirt/qemu/checkpoint/web/monday.xml"])
+def test_the_qemu_that_a_domain_names_is_not_removed(root, name):
+    (root / name).parent.mkdir(parents=True)
+    (root / name).write_text("<emulator>/usr/bin/vmtier-qemu</emulator>")
     done = script(root, "vmtier-qemu.prerm", "remove")
 
-    assert done.returncode == 1 and "web.xml" in done.stderr
+    assert done.returncode == 1 and name in done.stderr
 
 
 def test_the_apparmor_rules_come_and_go_and_the_operators_stay(root):

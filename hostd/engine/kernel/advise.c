@@ -3,6 +3,7 @@
 #include "engine/kernel/internal.h"
 
 #include <errno.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
@@ -53,4 +54,15 @@ int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t co
         done += (size_t)MAX(got, 1);
     }
     return status;
+}
+
+bool kernel_is_zero(Engine *engine, FrameIndex frame)
+{
+    const KernelEngine *kernel = kernel_of(engine);
+    char bytes[4096];
+    struct iovec remote = {(void *)(uintptr_t)frames_address(kernel->frames, frame), sizeof bytes};
+
+    return process_vm_readv(engine->pid, &(struct iovec){bytes, sizeof bytes}, 1, &remote, 1, 0) ==
+               sizeof bytes &&
+           bytes[0] == 0 && memcmp(bytes, bytes + 1, sizeof bytes - 1) == 0;
 }

@@ -10,6 +10,7 @@
 #include "util/fd.h"
 #include "util/frame.h"
 #include "util/lock.h"
+#include "util/process.h"
 #include "util/record.h"
 
 #define RECORD_NAME    "cgroup"
@@ -231,10 +232,7 @@ static uint64_t stat_value(const char *text, const char *key)
     char label[32];
 
     g_snprintf(label, sizeof label, "\n%s ", key);
-
-    const char *line = strstr(text, label);
-
-    return line ? g_ascii_strtoull(line + strlen(label), NULL, 10) : 0;
+    return number_after(text, label);
 }
 
 void cgroup_read_usage(const Cgroup *cgroup, SwapUsage *usage)

@@ -6,10 +6,14 @@
 
 #include "engine/kernel/cgroup.h"
 #include "engine/kernel/kernel.h"
+#include "engine/kernel/lag.h"
 #include "util/lock.h"
+#include "util/process.h"
 
-/* The kernel's counters lag by up to a few batches of pages; less than this means nothing. */
+/* Pages in the kernel's per-CPU batches are on no list; less swap cache than this means nothing. */
 #define NOISE_BYTES (512 * KIB)
+/* For so long, nobody counts on a pool that could not be written back. */
+#define STUCK_NS (10 * NS_PER_SECOND)
 
 /* Where the cgroup's settings send a page that is swapped out. */
 typedef enum {
@@ -17,12 +21,6 @@ typedef enum {
     ROUTE_POOL_OR_DISK,
     ROUTE_DISK,
 } Route;
-
-/* What /proc/PID/status tells, at no cost to the process. */
-typedef struct {
-    uint64_t mapped_bytes; /* anonymous and shared memory: guest RAM, and QEMU's own */
-    uint64_t locked_bytes;
-} ProcessMemory;
 
 /* One pass over the page table, done in slices. */
 typedef struct {
@@ -59,12 +57,16 @@ typedef struct {
     uint64_t unseen_departures;  /* in the evictions, and not yet found by a pass */
     FrameIndex write_back_cursor;
     uint64_t split_ns;
+    StatLag lag;
 
     /* Never held across a call that may wait. What work changes, work may read without it. */
     pthread_mutex_t lock;
     VmClass vm_class;
     uint64_t min_bytes;
     double pool_fill;
+    bool cornered; /* as in EngineGrant */
+    NodeSet host_nodes;
+    NodeSet nodes; /* of its cpuset */
     HostSwap host;
     SwapUsage usage;
     uint64_t mapped_bytes;
@@ -89,7 +91,6 @@ static inline Cgroup *kernel_cgroup(const KernelEngine *kernel)
 
 /* watch.c */
 
-bool process_memory_read(int status_fd, ProcessMemory *memory);
 void kernel_stats(Engine *engine, EngineStats *stats);
 bool kernel_maintain(Engine *engine);
 /* The rest need work. */
@@ -123,3 +124,4 @@ bool kernel_sweep(KernelEngine *kernel);
 int kernel_advise(const KernelEngine *kernel, const FrameIndex *frames, size_t count, int advice);
 /* Has the frames read back and mapped, without changing them. */
 int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count);
+bool kernel_is_zero(Engine *engine, FrameIndex frame);

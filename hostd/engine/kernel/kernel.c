@@ -44,6 +44,7 @@ static void kernel_grant(Engine *engine, const EngineGrant *grant)
 
     LOCK_SCOPE(&kernel->lock);
     kernel->pool_fill = grant->pool_fill;
+    kernel->cornered = grant->cornered;
 }
 
 /* Only the VM's own cgroup can send pages past zswap, and free them once they are written. */
@@ -70,11 +71,14 @@ static char *kernel_alarm(Engine *engine)
     .name = "kernel", .stats = kernel_stats, .fault_latency = kernel_fault_latency,                \
     .layout = kernel_layout, .read_bits = kernel_read_bits, .evict = kernel_evict,                 \
     .write_back = kernel_write_back, .maintain = kernel_maintain, .restore = kernel_restore,       \
-    .grant = kernel_grant, .alarm = kernel_alarm, .disk_has_room = kernel_disk_has_room
+    .grant = kernel_grant, .alarm = kernel_alarm, .disk_has_room = kernel_disk_has_room,           \
+    .is_zero = kernel_is_zero
 
-static const EngineOps with_our_victims = {COMMON_OPS, .can = {.use_own_disk = true}};
+static const EngineOps with_our_victims = {COMMON_OPS,
+                                           .can = {.use_own_disk = true, .find_zeros = true}};
 static const EngineOps with_the_kernels_victims = {
-    COMMON_OPS, .can = {.use_own_disk = true, .pick_victims = true}, .reclaim = kernel_reclaim};
+    COMMON_OPS, .can = {.use_own_disk = true, .find_zeros = true, .pick_victims = true},
+    .reclaim = kernel_reclaim};
 
 bool kernel_engine_check_host(GError **error)
 {
@@ -134,6 +138,9 @@ Engine *kernel_engine_new(const KernelTarget *target, GError **error)
     lock_init(&kernel->work);
     lock_init(&kernel->lock);
     host_swap_read(&kernel->host);
+    kernel->host_nodes = nodes_of_host("");
+    /* Until the first grant. */
+    kernel->cornered = true;
     for (unsigned i = 0; i < kernel->layout->blocks->len; i++)
         kernel->ram_bytes +=
             frames_to_bytes(g_array_index(kernel->layout->blocks, EngineBlock, i).frames.count);

@@ -3,6 +3,7 @@
 #include "engine/kernel/internal.h"
 
 #include <errno.h>
+#include <string.h>
 #include <sys/mman.h>
 
 #include "util/bitmap.h"
@@ -12,7 +13,6 @@
 #define SWEEP_BYTES (2 * MIB)
 #define RECLAIM_NS  (200 * NS_PER_MS)
 #define SPLIT_NS    (5 * NS_PER_SECOND)
-#define STUCK_NS    (10 * NS_PER_SECOND)
 
 static FrameIndex region_of(FrameIndex frame)
 {
@@ -45,6 +45,12 @@ static size_t keep_resident(KernelEngine *kernel, const FrameIndex *frames, size
 static bool choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
 {
     LOCK_SCOPE(&kernel->lock);
+
+    /* zswap keeps a page of zeros in no room, and from Linux 6.12 on so does any swap. */
+    if (target == EVICT_ZEROS) {
+        *route = kernel->host.zswap_is_on ? ROUTE_POOL : ROUTE_DISK;
+        return true;
+    }
 
     bool has_pool =
         kernel->host.zswap_is_on && (kernel->pool_fill <= 1 || target == EVICT_TO_POOL_ALWAYS);
@@ -89,7 +95,18 @@ static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count
 int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
 {
     KernelEngine *kernel = kernel_of(engine);
+    FrameIndex zeros[ENGINE_BATCH_FRAMES];
     Route route;
+
+    if (target == EVICT_ZEROS) {
+        size_t found = 0;
+
+        for (size_t i = 0; i < count; i++)
+            if (kernel_is_zero(engine, frames[i]))
+                zeros[found++] = frames[i];
+        frames = zeros;
+        count = found;
+    }
 
     LOCK_SCOPE(&kernel->work);
     return choose_route(kernel, target, &route) ? page_out(kernel, frames, count, route) : 0;
@@ -136,6 +153,16 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     return went > 0 || status == -EAGAIN ? (int)went : status;
 }
 
+/* After a move and a new measurement. */
+static void assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, uint64_t zswap_bytes,
+                                uint64_t cached_bytes)
+{
+    if (memcmp(before, &kernel->usage, sizeof *before) != 0)
+        return;
+    stat_lag_assume(&kernel->lag, zswap_bytes, cached_bytes, clock_now_ns());
+    kernel_measure(kernel);
+}
+
 /* Returns the swap cache that it has freed. */
 static uint64_t drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
 {
@@ -145,9 +172,14 @@ static uint64_t drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
     size_bytes = MIN(size_bytes, bytes_less(before.cached_bytes, before.writing_bytes));
     if (size_bytes == 0)
         return 0;
-    cgroup_reclaim(kernel->cgroup, size_bytes);
+
+    bool done = cgroup_reclaim(kernel->cgroup, size_bytes) == 0;
+
     if (kernel_measure(kernel) < mapped_bytes)
         kernel->pass.outdated = kernel->pass.overtaken = true;
+    /* Asked again for the same swap cache, the kernel would take pages that are in use. */
+    if (done)
+        assume_unless_shown(kernel, &before, 0, size_bytes);
 
     uint64_t file_bytes = bytes_less(before.file_bytes, kernel->usage.file_bytes);
 
@@ -226,8 +258,15 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
 
     /* Kernels without this setting keep a page in zswap when they read it. */
     if (freed_bytes == 0 && before.zswap_bytes > 0 &&
-        cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK) && move_pool_to_disk(kernel) > 0)
+        cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK)) {
+        int went = move_pool_to_disk(kernel);
+        double share = (double)frames_to_bytes((uint64_t)MAX(went, 0)) /
+                       (double)MAX(before.zswapped_bytes, 1U);
+
+        assume_unless_shown(kernel, &before, (uint64_t)((double)before.zswap_bytes * MIN(share, 1)),
+                            0);
         freed_bytes = bytes_less(before.zswap_bytes, kernel->usage.zswap_bytes);
+    }
     kernel_rest(kernel);
     if (freed_bytes > 0 || (before.cached_bytes > 0 && before.writing_bytes > 0))
         return (int64_t)freed_bytes;

@@ -58,9 +58,12 @@ void kernel_rest(KernelEngine *kernel)
 
     VmClass vm_class = kernel->vm_class;
     uint64_t min_bytes = kernel->min_bytes;
+    bool cornered = kernel->cornered;
 
     pthread_mutex_unlock(&kernel->lock);
-    if (!kernel->host.zswap_is_on || vm_class == VM_CLASS_OFF)
+    /* Kept off the disk, a VM whose pages do not compress would be killed at a limit. */
+    if (!kernel->host.zswap_is_on || vm_class == VM_CLASS_OFF ||
+        (vm_class == VM_CLASS_LC && cornered))
         kernel->resting_route = ROUTE_POOL_OR_DISK;
     else
         kernel->resting_route = vm_class == VM_CLASS_LC ? ROUTE_POOL : ROUTE_DISK;

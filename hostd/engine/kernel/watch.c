@@ -6,8 +6,6 @@
  */
 #include "engine/kernel/internal.h"
 
-#include <string.h>
-
 #include "util/error.h"
 
 #define MAPPED_FRESH_NS  (20 * NS_PER_MS)
@@ -23,26 +21,6 @@
  */
 #define PRESUMED_COLD_QUARTERS 3U
 
-static uint64_t status_bytes(const char *text, const char *label)
-{
-    const char *line = strstr(text, label);
-
-    return line ? g_ascii_strtoull(line + strlen(label), NULL, 10) * KIB : 0;
-}
-
-bool process_memory_read(int status_fd, ProcessMemory *memory)
-{
-    char text[4096];
-    ssize_t length = pread(status_fd, text, sizeof text - 1, 0);
-
-    text[MAX(length, 0)] = '\0';
-    *memory = (ProcessMemory){
-        .mapped_bytes = status_bytes(text, "\nRssAnon:") + status_bytes(text, "\nRssShmem:"),
-        .locked_bytes = status_bytes(text, "\nVmLck:") + status_bytes(text, "\nVmPin:"),
-    };
-    return length > 0;
-}
-
 /* Needs the lock. */
 static uint64_t read_mapped(KernelEngine *kernel)
 {
@@ -50,8 +28,9 @@ static uint64_t read_mapped(KernelEngine *kernel)
 
     process_memory_read(kernel->status_fd, &memory);
     kernel->mapped_ns = clock_now_ns();
-    kernel->mapped_bytes = memory.mapped_bytes;
-    return memory.mapped_bytes;
+    kernel->mapped_bytes = memory.anonymous_bytes + memory.shared_bytes;
+    kernel->nodes = memory.nodes;
+    return kernel->mapped_bytes;
 }
 
 uint64_t kernel_measure(KernelEngine *kernel)
@@ -65,10 +44,15 @@ uint64_t kernel_measure(KernelEngine *kernel)
     /* Splitting a huge page of shared RAM unmaps all of it. */
     if (frames_has_shared_ram(kernel->frames))
         usage.cached_bytes += usage.unmapped_shared_bytes;
+
+    bool in_vain = !stat_lag_correct(&kernel->lag, &usage, clock_now_ns());
+
     if (usage.cached_bytes < NOISE_BYTES)
         usage.cached_bytes = 0;
 
     LOCK_SCOPE(&kernel->lock);
+    if (in_vain)
+        kernel->stuck_until_ns = clock_now_ns() + STUCK_NS;
     kernel->usage = usage;
     return read_mapped(kernel);
 }
@@ -110,6 +94,8 @@ void kernel_stats(Engine *engine, EngineStats *stats)
         .evictions_pool = kernel->evictions_pool,
         .evictions_disk = kernel->evictions_disk,
         .pool_is_stuck = now_ns < kernel->stuck_until_ns,
+        .nodes.allowed =
+            kernel->host_nodes & ~kernel->nodes ? kernel->host_nodes & kernel->nodes : 0,
     };
     divide_evicted(&kernel->usage, frames_to_bytes(counts.evicted), stats);
     /* Cold LC frames are meant for the pool. Without one, they go last and count as warm. */

@@ -57,6 +57,10 @@ void pager_unlock(Pager *pager, const Block *block, FrameRange range)
 
 void pager_wake_all(Pager *pager)
 {
+    /* First, so that a thread that faults again finds its place in a queue. */
+    for (Wait wait = 0; wait < WAIT_KINDS; wait++)
+        fault_queue_clear(&pager->queues[wait]);
+    pager->failed_workers = 0;
     for (FrameIndex frame = 0;;) {
         used_block *block = pager_block_from_frame(pager, frame);
 

@@ -3,6 +3,7 @@
 #include "engine/pager/internal.h"
 
 #include <errno.h>
+#include <string.h>
 
 #include "util/crash.h"
 
@@ -11,6 +12,7 @@ typedef struct {
     Pager *pager;
     const Block *block;
     Scratch *scratch;
+    bool to_empty; /* pages of zeros leave no entry in the store */
     FrameIndex frames[ENGINE_BATCH_FRAMES];
     StoreTicket tickets[ENGINE_BATCH_FRAMES];
     size_t count;
@@ -96,6 +98,24 @@ static char *page_of(const Batch *batch, size_t index)
     return batch->scratch->pages + frames_to_bytes(index);
 }
 
+static bool is_zeros(const char *bytes, size_t size)
+{
+    return bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0;
+}
+
+static void stage_zeros(Batch *batch)
+{
+    for (size_t i = 0; i < batch->count; i++) {
+        if (!is_zeros(page_of(batch, i), frame_size_bytes()))
+            batch->tickets[i].status = STORE_TURNED_DOWN;
+        else if (batch->to_empty)
+            batch->tickets[i] = (StoreTicket){.status = STORE_STAGED, .place = STORE_PLACE_NONE};
+        else
+            store_stage(batch->pager->store, batch->scratch->context, &batch->frames[i],
+                        page_of(batch, i), 1, STORE_TO_POOL, 0, &batch->tickets[i]);
+    }
+}
+
 /* The slow part, with no lock held. */
 static void stage(Batch *batch, EvictTarget target)
 {
@@ -115,7 +135,9 @@ static void stage(Batch *batch, EvictTarget target)
     }
     for (size_t i = 0; i < batch->count; i++)
         batch->tickets[i] = (StoreTicket){.status = result};
-    if (result == 0 && batch->count > 0)
+    if (result == 0 && target == EVICT_ZEROS)
+        stage_zeros(batch);
+    else if (result == 0 && batch->count > 0)
         store_stage(batch->pager->store, batch->scratch->context, batch->frames,
                     batch->scratch->pages, batch->count, store_targets[target],
                     target == EVICT_TO_POOL_ALWAYS ? STORE_STAGE_FORCE : 0, batch->tickets);
@@ -125,12 +147,14 @@ static void stage(Batch *batch, EvictTarget target)
 static void went(Batch *batch, size_t index)
 {
     Pager *pager = batch->pager;
+    StorePlace place = batch->tickets[index].place;
 
-    frame_set(&pager->frames, batch->frames[index], FRAME_EVICTED);
+    if (place != STORE_PLACE_NONE)
+        frame_set(&pager->frames, batch->frames[index], FRAME_EVICTED);
     frame_became_hole(&pager->frames, batch->frames[index]);
-    if (batch->tickets[index].place == STORE_PLACE_TIER)
+    if (place == STORE_PLACE_TIER)
         pager->evictions_disk++;
-    else
+    else if (place != STORE_PLACE_NONE)
         pager->evictions_pool++;
     batch->evicted++;
 }
@@ -151,8 +175,12 @@ static void commit_run(Batch *batch, size_t start, FrameCount count)
 {
     FrameRange run = {batch->frames[start], count};
 
-    for (FrameCount i = 0; i < count; i++)
-        store_commit(batch->pager->store, run.first + i, &batch->tickets[start + i]);
+    for (FrameCount i = 0; i < count; i++) {
+        if (batch->tickets[start + i].place == STORE_PLACE_NONE)
+            store_forget(batch->pager->store, run.first + i);
+        else
+            store_commit(batch->pager->store, run.first + i, &batch->tickets[start + i]);
+    }
     crash_point("evict-committed");
     block_punch(batch->block, run);
     crash_point("evict-punched");
@@ -169,7 +197,8 @@ static void commit_run(Batch *batch, size_t start, FrameCount count)
 static void abort_run(Batch *batch, size_t start, FrameCount count)
 {
     for (size_t i = start; i < start + count; i++) {
-        store_abort(batch->pager->store, &batch->tickets[i]);
+        if (batch->tickets[i].place != STORE_PLACE_NONE)
+            store_abort(batch->pager->store, &batch->tickets[i]);
         if (batch->tickets[i].status < 0)
             batch->failure = batch->tickets[i].status;
     }
@@ -227,6 +256,7 @@ static void split_extent(Batch *batch, FrameIndex frame)
     size_t count = 0;
     int evicted = batch->evicted;
 
+    NODE_POLICY_SCOPE(pager_node_policy(batch->pager, NODE_UNKNOWN));
     extent.count = MIN(FRAME_ALIGNMENT, block_end(batch->block) - extent.first);
     for (frame = extent.first; frame < extent.first + extent.count; frame++)
         if (frame_is(&batch->pager->frames, frame, FRAME_MAYBE_HUGE))
@@ -275,11 +305,11 @@ static void evict_from_block(Batch *batch, const FrameIndex *frames, size_t coun
     finish(batch, false);
 }
 
-int pager_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
+static int evict(Pager *pager, const FrameIndex *frames, size_t count, EvictTarget target,
+                 bool to_empty)
 {
-    Pager *pager = pager_of(engine);
     g_autoptr(Scratch) scratch = scratch_borrow(pager->shared);
-    Batch batch = {.pager = pager, .scratch = scratch};
+    Batch batch = {.pager = pager, .scratch = scratch, .to_empty = to_empty};
 
     g_assert(count <= ENGINE_BATCH_FRAMES);
     for (size_t i = 0, end; i < count; i = end) {
@@ -297,4 +327,26 @@ int pager_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTar
             evict_from_block(&batch, &frames[i], end - i, target);
     }
     return batch.evicted > 0 ? batch.evicted : batch.failure;
+}
+
+int pager_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
+{
+    return evict(pager_of(engine), frames, count, target, false);
+}
+
+int pager_empty_zeros(Pager *pager, const FrameIndex *frames, size_t count)
+{
+    return evict(pager, frames, count, EVICT_ZEROS, true);
+}
+
+bool pager_is_zero(Engine *engine, FrameIndex frame)
+{
+    used_block *block = pager_block_from_frame(pager_of(engine), frame);
+    /* A read from a page's very start would count as a use of it. */
+    char bytes[4096 - 8];
+
+    return block && frame >= block->frames.first &&
+           pread(block->memfd, bytes, sizeof bytes, (off_t)block_offset(block, frame) + 8) ==
+               sizeof bytes &&
+           is_zeros(bytes, sizeof bytes);
 }

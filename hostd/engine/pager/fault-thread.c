@@ -13,6 +13,7 @@
 #include "util/arena.h"
 #include "util/error.h"
 #include "util/fd.h"
+#include "util/nodes.h"
 
 #define RING_ENTRIES     64
 #define EVENTS_PER_WAIT  16
@@ -61,6 +62,20 @@ static void take_position(const FaultThread *thread)
         sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){URGENT_PRIORITY});
 }
 
+void fault_feed_note_node(FaultFeed *feed, pid_t thread, int node)
+{
+    atomic_store_explicit(&feed->thread_nodes[(uint32_t)thread % KNOWN_THREADS],
+                          (uint64_t)thread << 32 | (uint32_t)node, memory_order_relaxed);
+}
+
+static int node_of(const FaultFeed *feed, uint32_t thread)
+{
+    uint64_t known =
+        atomic_load_explicit(&feed->thread_nodes[thread % KNOWN_THREADS], memory_order_relaxed);
+
+    return known >> 32 == thread ? (int)(uint32_t)known : NODE_UNKNOWN;
+}
+
 static void serve_open_feed(FaultThread *thread, FaultFeed *feed, uint32_t events)
 {
     struct uffd_msg faults[FAULTS_PER_TURN];
@@ -82,7 +97,8 @@ static void serve_open_feed(FaultThread *thread, FaultFeed *feed, uint32_t event
 
         atomic_store_explicit(&feed->recent_threads[turn % RECENT_FAULTS],
                               (pid_t)faults[i].arg.pagefault.feat.ptid, memory_order_relaxed);
-        feed->handler->serve(feed->data, thread, &faults[i]);
+        feed->handler->serve(feed->data, thread, &faults[i],
+                             node_of(feed, faults[i].arg.pagefault.feat.ptid));
     }
 }
 

@@ -10,11 +10,13 @@
 
 #define FAULT_THREAD_ANY_CPU (-1)
 #define RECENT_FAULTS        16U
+#define KNOWN_THREADS        256U
 
 typedef struct FaultThread FaultThread;
 
 typedef struct {
-    void (*serve)(void *data, FaultThread *thread, const struct uffd_msg *fault);
+    /* node is where the faulting thread last ran, if that is known and the host has several. */
+    void (*serve)(void *data, FaultThread *thread, const struct uffd_msg *fault, int node);
     /* The VM has made its userfaultfd blocking, which would hold up other VMs' faults. */
     void (*tampered)(void *data);
 } FaultHandler;
@@ -31,7 +33,10 @@ typedef struct {
     _Atomic unsigned interrupted_reads;
     _Atomic unsigned fault_count;
     _Atomic pid_t recent_threads[RECENT_FAULTS];
+    _Atomic uint64_t thread_nodes[KNOWN_THREADS]; /* thread << 32 | node, by thread */
 } FaultFeed;
+
+void fault_feed_note_node(FaultFeed *feed, pid_t thread, int node);
 
 /* A read from a tier. done runs on a fault thread, or on a helper where io_uring is missing. */
 typedef struct DiskRead DiskRead;

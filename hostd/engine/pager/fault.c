@@ -11,67 +11,48 @@
 /* Filled at a first touch that continues no earlier one: one fault costs about as much. */
 #define FILL_CLUSTER 16U
 
-typedef struct {
-    Pager *pager;
-    FaultThread *thread;
-    Block *block;
-    FrameIndex frame; /* locked */
-    bool demanded;    /* by the guest, and not by a scan of all RAM */
-    uint64_t started_ns;
-} Fault;
-
-static void unlock_frame(Pager *pager, const Block *block, FrameIndex frame)
-{
-    pager_unlock(pager, block, (FrameRange){frame, 1});
-}
+/* Of one queue at a time, so that a long one does not keep other VMs' faults waiting. */
+#define WAITING_PER_TURN 16U
 
 static void wake_frame(const Pager *pager, const Block *block, FrameIndex frame)
 {
     uffd_wake(pager->uffd, block_address(block, frame), frame_size_bytes());
 }
 
-/* The faulting thread waits, rather than get wrong bytes. The session has it try again. */
-static void retry_later(Pager *pager, FrameIndex frame, int error)
+void fault_wake(Pager *pager, const WaitingFault *fault)
 {
-    if (error != -ESRCH && frame_is(&pager->frames, frame, FRAME_EVICTED))
-        pager->trouble = (uint64_t)-error << 32 | frame;
+    uffd_wake(pager->uffd, fault->address, frame_size_bytes());
+}
+
+void fault_retry_later(const Fault *fault, int error)
+{
+    Pager *pager = fault->pager;
+    pid_t thread = fault->faulting_thread;
+
+    if (error != -ESRCH && frame_is(&pager->frames, fault->frame, FRAME_EVICTED))
+        pager->trouble = (uint64_t)-error << 32 | fault->frame;
+    pager->failed_workers +=
+        thread ? !process_has_thread(pager->engine.pid, thread) : fault->waiting.by_worker;
     if (!atomic_exchange(&pager->retry_due, true))
         eventfd_write(pager->session_bell, 1);
 }
 
-static void served(Pager *pager, FaultSource source, bool demanded, uint64_t started_ns)
+void fault_served(const Fault *fault, FaultSource source)
 {
-    if (!demanded)
+    Pager *pager = fault->pager;
+
+    if (!fault->waiting.demanded)
         return;
     atomic_fetch_add_explicit(&pager->swap_ins[source], 1, memory_order_relaxed);
-    histogram_add(&pager->latency[source], clock_now_ns() - started_ns);
-}
-
-/* Whether the VM may grow now. If not, the next grant wakes the faulting thread. */
-static bool may_grow(Pager *pager, bool demanded)
-{
-    if (pager->granted_frames > 0)
-        return true;
-    if (!pager->attention_asked && !atomic_exchange(&pager->attention_asked, true))
-        eventfd_write(pager->shared->attention, 1);
-    if (demanded && !pager->grant_is_binding)
-        return true;
-    /* Pairs with grant(): it sees this note, or we see its frames. */
-    pager->awaiting_grant = true;
-    if (pager->granted_frames > 0)
-        return true;
-    pager->throttled_faults++;
-    return false;
+    histogram_add(&pager->latency[source], clock_now_ns() - fault->waiting.started_ns);
 }
 
 /* How many of the frames that a fault would like to bring in it may. At least its own. */
 static FrameCount within_grant(const Fault *fault, FrameCount wanted)
 {
-    int64_t granted = fault->pager->granted_frames;
+    int64_t allowed = pager_allowed_frames(fault->pager, fault->waiting.demanded);
 
-    if (fault->demanded && !fault->pager->grant_is_binding)
-        return wanted;
-    return (FrameCount)CLAMP(granted, 1, wanted);
+    return (FrameCount)CLAMP(allowed, 1, wanted);
 }
 
 static bool try_lock_empty(const Fault *fault, FrameIndex frame)
@@ -82,7 +63,7 @@ static bool try_lock_empty(const Fault *fault, FrameIndex frame)
         return false;
     if (!frame_is(frames, frame, FRAME_RESIDENT) && !frame_is(frames, frame, FRAME_EVICTED))
         return true;
-    unlock_frame(fault->pager, fault->block, frame);
+    pager_unlock_frame(fault->pager, fault->block, frame);
     return false;
 }
 
@@ -125,7 +106,7 @@ static void fill_with_zeros(const Fault *fault)
             continue;
         }
         if (filled < 0) {
-            retry_later(pager, fault->frame, (int)filled);
+            fault_retry_later(fault, (int)filled);
             break;
         }
 
@@ -134,15 +115,17 @@ static void fill_with_zeros(const Fault *fault)
         pager->granted_frames -= count;
         for (; count > 0; count--, frame++) {
             frame_became_resident(&pager->frames, frame);
-            if (frame != fault->frame || !fault->demanded)
+            if (frame != fault->frame || !fault->waiting.demanded)
                 frame_set(&pager->frames, frame, FRAME_UNASKED);
         }
     }
     pager_unlock(pager, fault->block, range);
-    served(pager, FAULT_SOURCE_FIRST_TOUCH, fault->demanded, fault->started_ns);
+    if (!fault->waiting.demanded)
+        pager_note_scan_fill(pager, range);
+    fault_served(fault, FAULT_SOURCE_FIRST_TOUCH);
 }
 
-static FrameRange plan_window(const Fault *fault)
+FrameRange fault_window(const Fault *fault)
 {
     Pager *pager = fault->pager;
     PrefetchOptions options = pager->shared->options.prefetch;
@@ -156,95 +139,6 @@ static FrameRange plan_window(const Fault *fault)
     return window;
 }
 
-/* A wide slot if one is wanted and free; else a narrow one; else -1. */
-static int take_read_slot(Pager *pager, bool wide)
-{
-    uint32_t in_use = pager->reads_in_use;
-
-    for (;;) {
-        uint32_t usable = ~in_use & ((1U << ALL_READS) - 1) & (wide ? ~0U : ~0U << WIDE_READS);
-
-        if (usable == 0)
-            return -1;
-
-        int slot = __builtin_ctz(usable);
-
-        if (atomic_compare_exchange_weak(&pager->reads_in_use, &in_use, in_use | 1U << slot))
-            return slot;
-    }
-}
-
-static void free_read_slot(Pager *pager, const PendingRead *read)
-{
-    pager->reads_in_use &= ~(1U << (read - pager->reads));
-    if (pager->awaiting_read_slot && atomic_exchange(&pager->awaiting_read_slot, false))
-        pager_wake_all(pager);
-}
-
-static void read_done(DiskRead *io, ssize_t size)
-{
-    PendingRead *read = (PendingRead *)io;
-    Pager *pager = read->pager;
-    used_block *block = read->block;
-    const void *buffer = size == (ssize_t)io->size_bytes ? io->buffer : NULL;
-    const void *page = NULL;
-    int result = size < 0 ? (int)size : -EIO;
-
-    if (buffer)
-        result = store_read_page(pager->store, &read->plan, buffer, read->frame, &page);
-    if (result == 0)
-        result = pager_deliver(pager, block, (FrameRange){read->frame, 1}, page, read->demanded);
-    if (result == 0)
-        served(pager, FAULT_SOURCE_DISK, read->demanded, read->started_ns);
-    else if (result != -EAGAIN)
-        retry_later(pager, read->frame, result);
-    unlock_frame(pager, block, read->frame);
-    if (result == -EAGAIN)
-        wake_frame(pager, block, read->frame);
-    pager->prefetched += pager_restore_covered(pager, block, &read->plan, read->locked, buffer);
-    store_read_end(pager->store, &read->plan, (int)size);
-    free_read_slot(pager, read);
-}
-
-/* Returns whether a read is on its way, which then holds the frame's lock. */
-static bool start_read(const Fault *fault)
-{
-    Pager *pager = fault->pager;
-    FrameRange window = plan_window(fault);
-    int slot = take_read_slot(pager, window.count > 1);
-
-    if (slot < 0) {
-        /* Pairs with free_read_slot(): it sees this note, or we see its slot. */
-        pager->awaiting_read_slot = true;
-        slot = take_read_slot(pager, true);
-        if (slot < 0)
-            return false;
-    }
-    if ((unsigned)slot >= WIDE_READS)
-        window = (FrameRange){fault->frame, 1};
-
-    PendingRead *read = &pager->reads[slot];
-
-    if (store_read_begin(pager->store, fault->frame, window, &read->plan) != 0) {
-        free_read_slot(pager, read);
-        wake_frame(pager, fault->block, fault->frame);
-        return false;
-    }
-    read->pager = pager;
-    read->block = fault->block;
-    read->block->users++;
-    read->frame = fault->frame;
-    read->demanded = fault->demanded;
-    read->started_ns = fault->started_ns;
-    read->locked = pager_lock_covered(pager, &read->plan);
-    read->io.fd = read->plan.fd;
-    read->io.offset = read->plan.offset;
-    read->io.size_bytes = read->plan.length;
-    read->io.done = read_done;
-    fault_thread_read(fault->thread, &read->io);
-    return true;
-}
-
 static void swap_in(const Fault *fault)
 {
     Pager *pager = fault->pager;
@@ -253,21 +147,20 @@ static void swap_in(const Fault *fault)
     int result = store_load(pager->store, context, fault->frame, buffer);
 
     if (result == -EREMOTE) {
-        if (!start_read(fault))
-            unlock_frame(pager, fault->block, fault->frame);
+        fault_read_from_disk(fault);
         return;
     }
     if (result == 0)
         result = pager_deliver(pager, fault->block, (FrameRange){fault->frame, 1}, buffer,
-                               fault->demanded);
-    unlock_frame(pager, fault->block, fault->frame);
+                               fault->waiting.demanded);
+    pager_unlock_frame(pager, fault->block, fault->frame);
     if (result != 0) {
-        retry_later(pager, fault->frame, result);
+        fault_retry_later(fault, result);
         return;
     }
-    served(pager, FAULT_SOURCE_POOL, fault->demanded, fault->started_ns);
+    fault_served(fault, FAULT_SOURCE_POOL);
 
-    FrameRange window = plan_window(fault);
+    FrameRange window = fault_window(fault);
 
     if (window.count > 1)
         pager->prefetched += pager_restore_from_pool(pager, fault->block, window, context, buffer);
@@ -284,8 +177,8 @@ static void allow_write(const Fault *fault)
         uffd_unprotect(pager->uffd, block_address(fault->block, fault->frame), frame_size_bytes());
 
     if (result < 0)
-        retry_later(pager, fault->frame, result);
-    unlock_frame(pager, fault->block, fault->frame);
+        fault_retry_later(fault, result);
+    pager_unlock_frame(pager, fault->block, fault->frame);
 }
 
 /*
@@ -303,47 +196,90 @@ static void fill_resident(const Fault *fault)
     else if (filled == -EEXIST)
         wake_frame(pager, fault->block, fault->frame);
     else
-        retry_later(pager, fault->frame, (int)filled);
-    unlock_frame(pager, fault->block, fault->frame);
+        fault_retry_later(fault, (int)filled);
+    pager_unlock_frame(pager, fault->block, fault->frame);
 }
 
-static void serve(void *data, FaultThread *thread, const struct uffd_msg *message)
+bool fault_lock(Fault *fault)
+{
+    Block *block = fault->block = pager_block_at_address(fault->pager, fault->waiting.address);
+
+    if (!block)
+        return false;
+    fault->frame =
+        block->frames.first +
+        (FrameIndex)((fault->waiting.address - block->host_address) / frame_size_bytes());
+    return frame_lock_or_await(&fault->pager->frames, fault->frame);
+}
+
+static void serve_missing(const Fault *fault)
+{
+    Pager *pager = fault->pager;
+    bool demanded = fault->waiting.demanded;
+    Wait wait = demanded ? WAIT_FOR_GRANT : WAIT_FOR_SCAN_GRANT;
+    bool is_new = fault->faulting_thread != 0;
+
+    NODE_POLICY_SCOPE(pager_node_policy(pager, fault->waiting.node));
+    if (frame_is(&pager->frames, fault->frame, FRAME_RESIDENT)) {
+        fill_resident(fault);
+    } else if (pager_allowed_frames(pager, demanded) <= 0 ||
+               (is_new && pager->queues[wait].count > 0)) {
+        pager->throttled_faults += is_new;
+        fault_defer(fault, wait);
+    } else if (frame_is(&pager->frames, fault->frame, FRAME_EVICTED)) {
+        swap_in(fault);
+    } else {
+        fill_with_zeros(fault);
+    }
+}
+
+static void serve_waiting(Pager *pager, FaultThread *thread)
+{
+    bool more = false;
+
+    if (pager->cued_ns)
+        pager->cued_ns = 0;
+    for (Wait wait = WAIT_FOR_GRANT; wait <= WAIT_FOR_SCAN_GRANT; wait++) {
+        Fault fault = {.pager = pager, .thread = thread};
+        unsigned turns = 0;
+
+        while (pager_has_turn(pager, wait) && ++turns <= WAITING_PER_TURN &&
+               pager_next_waiting(pager, wait, &fault.waiting)) {
+            if (fault_lock(&fault))
+                serve_missing(&fault);
+            block_put(&fault.block);
+        }
+        more |= turns > WAITING_PER_TURN;
+    }
+    if (more)
+        pager_cue_waiting(pager);
+}
+
+static void serve(void *data, FaultThread *thread, const struct uffd_msg *message, int node)
 {
     Pager *pager = data;
-    uint64_t address = message->arg.pagefault.address;
+    pid_t faulting_thread = (pid_t)message->arg.pagefault.feat.ptid;
+    Fault fault = {
+        .waiting = {.address = message->arg.pagefault.address,
+                    .started_ns = clock_now_ns(),
+                    .node = node,
+                    .demanded = !scan_has_thread(&pager->scan, faulting_thread)},
+        .pager = pager,
+        .thread = thread,
+        .faulting_thread = faulting_thread,
+    };
 
     if (message->event != UFFD_EVENT_PAGEFAULT)
         return;
-
-    used_block *block = pager_block_at_address(pager, address);
-
-    if (!block)
-        return;
-
-    pid_t scanner = pager->scan_thread;
-    Fault fault = {
-        .pager = pager,
-        .thread = thread,
-        .block = block,
-        .frame = block->frames.first +
-                 (FrameIndex)((address - block->host_address) / frame_size_bytes()),
-        .demanded = scanner == 0 || scanner != (pid_t)message->arg.pagefault.feat.ptid,
-        .started_ns = clock_now_ns(),
-    };
-
     crash_point("fault-read");
-    if (!frame_lock_or_await(&pager->frames, fault.frame))
-        return;
-    if (message->arg.pagefault.flags & UFFD_PAGEFAULT_FLAG_WP)
-        allow_write(&fault);
-    else if (frame_is(&pager->frames, fault.frame, FRAME_RESIDENT))
-        fill_resident(&fault);
-    else if (!may_grow(pager, fault.demanded))
-        unlock_frame(pager, block, fault.frame);
-    else if (frame_is(&pager->frames, fault.frame, FRAME_EVICTED))
-        swap_in(&fault);
-    else
-        fill_with_zeros(&fault);
+    if (fault_lock(&fault)) {
+        if (message->arg.pagefault.flags & UFFD_PAGEFAULT_FLAG_WP)
+            allow_write(&fault);
+        else
+            serve_missing(&fault);
+    }
+    block_put(&fault.block);
+    serve_waiting(pager, thread);
 }
 
 static void tampered(void *data)

@@ -5,10 +5,12 @@
 #include "engine/engine.h"
 #include "engine/pager/block.h"
 #include "engine/pager/channel.h"
+#include "engine/pager/fault-queue.h"
 #include "engine/pager/frames.h"
 #include "engine/pager/placement.h"
 #include "engine/pager/shared.h"
 #include "engine/pager/steering.h"
+#include "util/process.h"
 
 struct PagerShared {
     PagerOptions options;
@@ -16,7 +18,8 @@ struct PagerShared {
     Tiers *tiers;
     Steering *steering;
     int attention;
-    int device; /* /dev/userfaultfd, or -1 */
+    NodeSet host_nodes; /* 0 on a host with one */
+    int device;         /* /dev/userfaultfd, or -1 */
     pthread_mutex_t lock;
     GPtrArray *spare_scratch;
 };
@@ -39,16 +42,61 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Scratch, scratch_return)
 
 typedef struct Pager Pager;
 
+/* A fault that is being served. */
+typedef struct {
+    WaitingFault waiting;
+    Pager *pager;
+    FaultThread *thread;
+    pid_t faulting_thread; /* 0 for a fault from a queue */
+    Block *block;
+    FrameIndex frame; /* locked */
+} Fault;
+
 typedef struct {
     DiskRead io;
-    Pager *pager;
-    Block *block;
-    FrameIndex frame;
-    bool demanded;
-    uint32_t locked; /* the neighbours that it holds, as bits of the window */
-    uint64_t started_ns;
+    Fault fault;
+    uint32_t locked;            /* the neighbours that it holds, as bits of the window */
+    _Atomic uint64_t issued_ns; /* 0 while the slot is free */
     StoreRead plan;
 } PendingRead;
+
+/* What a fault can wait for. */
+typedef enum {
+    WAIT_FOR_GRANT,
+    WAIT_FOR_SCAN_GRANT, /* apart, since a scan has to wait sooner than an LC guest */
+    WAIT_FOR_READ_SLOT,
+    WAIT_KINDS,
+} Wait;
+
+/*
+ * A scan that reads a hole gets a page of zeros, and waits once it has this many ranges or frames
+ * of them. The evictor frees them in a millisecond or two, whatever the VM's size.
+ */
+#define SCAN_FILL_RANGES 256U
+#define SCAN_FILL_FRAMES 4096U
+
+/* A scan of all RAM: a migration, a snapshot or a dump. */
+typedef struct {
+    _Atomic pid_t thread; /* 0 if there is no scan */
+    _Atomic unsigned helper_count;
+    _Atomic pid_t helpers[VMTIER_MAX_HELPERS];
+
+    pthread_mutex_t lock; /* guards the holes that it has filled, oldest first */
+    FrameRange filled[SCAN_FILL_RANGES];
+    unsigned first_filled;
+    _Atomic unsigned filled_count;
+    _Atomic FrameCount filled_frames;
+} Scan;
+
+/* What the host does with the VM's memory, as of the last look. */
+typedef struct {
+    uint64_t due_ns; /* the keeper's own */
+    /* Under the pager's lock. */
+    NodePolicy policy;
+    NodeSet cpuset; /* 0 if it has all nodes */
+    NodeBinding nodes;
+    uint64_t swapped_bytes;
+} Surroundings;
 
 /* A frame that cannot be given back at present. */
 #define NO_TROUBLE UINT64_MAX
@@ -64,9 +112,10 @@ struct Pager {
     SteeredVm *steered;
     Frames frames;
 
-    pthread_mutex_t lock; /* guards these two; never held across a system call that can block */
+    pthread_mutex_t lock; /* guards these three; never held across a system call that can block */
     GPtrArray *blocks;
     EngineLayout *layout;
+    Surroundings surroundings;
 
     pthread_mutex_t prefetch_lock;
     Prefetcher prefetcher;
@@ -76,16 +125,20 @@ struct Pager {
     Arena read_buffers;
     PendingRead reads[ALL_READS];
     _Atomic uint32_t reads_in_use;
+    _Atomic unsigned unfinished_reads; /* they may use the pager, also after freeing their slot */
 
     _Atomic int64_t granted_frames;
-    _Atomic bool grant_is_binding;
-    _Atomic bool attention_asked;
-    _Atomic pid_t scan_thread;
+    _Atomic int64_t slack_frames;
+    _Atomic bool attention_asked; /* at the end of granted_frames */
+    _Atomic bool more_asked;      /* at the end of slack_frames */
+    Scan scan;
 
-    /* Faults that were read and not served. Their threads are woken to fault again. */
-    _Atomic bool awaiting_grant;
-    _Atomic bool awaiting_read_slot;
+    FaultQueue queues[WAIT_KINDS];
+    _Atomic uint64_t cued_ns; /* when a thread was woken as a cue; 0 once any fault has arrived */
+    _Atomic bool crowded;     /* see ENGINE_CROWD_OF_WORKERS */
+    /* Faults that failed are in no queue. The session wakes their threads to fault again. */
     _Atomic bool retry_due;
+    _Atomic unsigned failed_workers;
 
     _Atomic unsigned pin_barrier; /* written for the barrier: TSan has no fences */
     _Atomic bool tampered;
@@ -156,13 +209,70 @@ static inline void block_put(Block **block)
 void pager_unlock(Pager *pager, const Block *block, FrameRange range);
 void pager_wake_all(Pager *pager);
 
+static inline void pager_unlock_frame(Pager *pager, const Block *block, FrameIndex frame)
+{
+    pager_unlock(pager, block, (FrameRange){frame, 1});
+}
+
 /* fault.c */
 
 extern const FaultHandler pager_fault_handler;
 
+/*
+ * Finds the fault's block, which the caller must put, and locks its frame. False if there is
+ * nothing to do now: the block has gone, or the holder of the lock will wake the thread.
+ */
+bool fault_lock(Fault *fault);
+void fault_wake(Pager *pager, const WaitingFault *fault);
+/* The faulting thread waits, rather than get wrong bytes. The session has it try again. */
+void fault_retry_later(const Fault *fault, int error);
+void fault_served(const Fault *fault, FaultSource source);
+/* The frames to restore with it. */
+FrameRange fault_window(const Fault *fault);
+
+/* fault-disk.c */
+
+/* Reads the fault's page, now or in its turn, and unlocks the frame. */
+void fault_read_from_disk(const Fault *fault);
+/* When the oldest read in flight began, or 0. */
+uint64_t pager_oldest_read_ns(const Pager *pager);
+
+/* throttle.c; any thread. */
+
+/* How many more frames a fault of this kind may make resident. Asks for a look when that is due. */
+int64_t pager_allowed_frames(Pager *pager, bool demanded);
+/* Queues the fault, and unlocks its frame. */
+void fault_defer(const Fault *fault, Wait wait);
+/* The next fault of a queue. If that has overflowed and is empty now, it wakes all threads. */
+bool pager_next_waiting(Pager *pager, Wait wait, WaitingFault *fault);
+/* Whether a fault is waiting for a grant that has come. */
+bool pager_has_turn(Pager *pager, Wait wait);
+/* Has a fault thread serve those, by waking the first one's thread. */
+void pager_cue_waiting(Pager *pager);
+unsigned pager_waiting_workers(const Pager *pager);
+void pager_grant(Engine *engine, const EngineGrant *grant);
+
+/* scan.c; any thread. */
+
+bool scan_has_thread(const Scan *scan, pid_t thread);
+void scan_set_helpers(Scan *scan, const VmtierScanHelpers *helpers);
+bool scan_may_fill(const Scan *scan);
+void pager_note_scan_fill(Pager *pager, FrameRange range);
+void pager_reopen_holes(Engine *engine);
+
+/* surroundings.c */
+
+/* Looks at the VM's NUMA settings and at the host's swap, if that is due. Blocks. */
+void pager_look_around(Pager *pager);
+/* The policy under which to give the VM pages, for a thread of it on this node. Any thread. */
+NodePolicy pager_node_policy(Pager *pager, int node);
+
 /* evict.c */
 
 int pager_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target);
+/* Makes those of the frames empty that hold only zeros. As pager_evict() otherwise. */
+int pager_empty_zeros(Pager *pager, const FrameIndex *frames, size_t count);
+bool pager_is_zero(Engine *engine, FrameIndex frame);
 
 /* restore.c; any thread. */
 

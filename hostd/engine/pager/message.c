@@ -35,6 +35,14 @@ static size_t expected_size(const Message *message)
         return sizeof(VmtierDiscard);
     case VMTIER_MSG_SCAN:
         return sizeof(VmtierScan);
+    case VMTIER_MSG_DISCARD_LIST:
+        if (message->discards.count > VMTIER_MAX_DROP_RANGES)
+            return 0;
+        return offsetof(VmtierDrop, ranges) + message->discards.count * sizeof(VmtierRange);
+    case VMTIER_MSG_SCAN_HELPERS:
+        if (message->helpers.count > VMTIER_MAX_HELPERS)
+            return 0;
+        return offsetof(VmtierScanHelpers, thread_ids) + message->helpers.count * sizeof(uint32_t);
     default:
         return 0;
     }
@@ -78,6 +86,11 @@ static bool fields_are_sound(const Message *message)
         return TEXT_ENDS(message->reason.text);
     case VMTIER_MSG_DISCARD:
         return is_pages(message->discard.range.offset, message->discard.range.size);
+    case VMTIER_MSG_DISCARD_LIST:
+        for (uint32_t i = 0; i < message->discards.count; i++)
+            if (!is_pages(message->discards.ranges[i].offset, message->discards.ranges[i].size))
+                return false;
+        return true;
     default:
         return true;
     }

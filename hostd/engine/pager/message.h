@@ -22,6 +22,8 @@ typedef struct {
         VmtierDiscard discard;
         VmtierDone done;
         VmtierScan scan;
+        VmtierDrop discards;
+        VmtierScanHelpers helpers;
     };
     size_t size_bytes;
     int fds[MESSAGE_MAX_FDS];

@@ -40,8 +40,17 @@ static void stats(Engine *engine, EngineStats *stats)
         .evictions_disk = pager->evictions_disk,
         .prefetched = pager->prefetched,
         .throttled_faults = pager->throttled_faults,
-        .scanning = pager->scan_thread != 0,
+        .scanning = pager->scan.thread != 0,
+        .scan_filled_bytes = frames_to_bytes(pager->scan.filled_frames),
+        .awaits_room = pager->queues[WAIT_FOR_GRANT].count > 0,
+        .awaits_repair = pager->retry_due,
+        .read_since_ns = pager_oldest_read_ns(pager),
+        .waiting_workers = pager_waiting_workers(pager),
     };
+
+    LOCK_SCOPE(&pager->lock);
+    stats->host_swapped_bytes = MIN(pager->surroundings.swapped_bytes, stats->resident_bytes);
+    stats->nodes = pager->surroundings.nodes;
 }
 
 static void fault_latency(Engine *engine, FaultSource source, HistogramSnapshot *snapshot)
@@ -122,6 +131,7 @@ static bool maintain(Engine *engine)
     Pager *pager = pager_of(engine);
     g_autoptr(Scratch) scratch = scratch_borrow(pager->shared);
 
+    pager_look_around(pager);
     return store_maintain(pager->store, scratch->context, clock_now_ns());
 }
 
@@ -132,6 +142,7 @@ static int restore(Engine *engine, FrameRange range)
     FrameIndex end = range.first + range.count;
     int failure = 0;
 
+    NODE_POLICY_SCOPE(pager_node_policy(pager, NODE_UNKNOWN));
     for (FrameIndex frame = range.first; frame < end;) {
         used_block *block = pager_block_from_frame(pager, frame);
 
@@ -147,22 +158,6 @@ static int restore(Engine *engine, FrameRange range)
         frame += part.count;
     }
     return failure;
-}
-
-static void grant(Engine *engine, const EngineGrant *grant)
-{
-    Pager *pager = pager_of(engine);
-
-    steering_set_urgent(pager->shared->steering, pager->steered, grant->vm_class == VM_CLASS_LC);
-    store_set_pool_fill(pager->store, grant->pool_fill);
-    if (grant->tighten)
-        store_hurry_recompression(pager->store);
-    pager->grant_is_binding = grant->binding;
-    pager->granted_frames = grant->frames;
-    /* With nothing granted the loop knows of the need, and looks again soon unasked. */
-    pager->attention_asked = grant->frames <= 0;
-    if ((grant->frames > 0 || !grant->binding) && atomic_exchange(&pager->awaiting_grant, false))
-        pager_wake_all(pager);
 }
 
 static char *alarm_text(Engine *engine)
@@ -191,7 +186,7 @@ static char *alarm_text(Engine *engine)
 
 static const EngineOps pager_ops = {
     .name = "pager",
-    .can = {.drop_mappings = true},
+    .can = {.drop_mappings = true, .find_zeros = true, .reopen_holes = true},
     .stats = stats,
     .fault_latency = fault_latency,
     .layout = layout,
@@ -201,8 +196,10 @@ static const EngineOps pager_ops = {
     .write_back = write_back,
     .maintain = maintain,
     .restore = restore,
-    .grant = grant,
+    .grant = pager_grant,
     .alarm = alarm_text,
+    .is_zero = pager_is_zero,
+    .reopen_holes = pager_reopen_holes,
 };
 
 static bool make_read_buffers(Pager *pager, GError **error)
@@ -240,6 +237,9 @@ Pager *pager_new(const PagerParts *parts, GError **error)
     pager->granted_frames = INT32_MAX;
     lock_init(&pager->lock);
     lock_init(&pager->prefetch_lock);
+    lock_init(&pager->scan.lock);
+    for (Wait wait = 0; wait < WAIT_KINDS; wait++)
+        fault_queue_init(&pager->queues[wait]);
     if (!make_read_buffers(pager, error) ||
         !arena_init(&pager->frames.groups, frames_size_bytes(VM_MAX_FRAMES), error))
         g_clear_pointer(&pager, pager_free);
@@ -252,6 +252,7 @@ bool pager_start(Pager *pager, GPtrArray *blocks, GError **error)
     while (blocks->len > 0)
         if (!pager_place_block(pager, g_ptr_array_steal_index(blocks, 0), error))
             return false;
+    pager_look_around(pager);
     pager->steered = steering_add(pager->shared->steering, pager->uffd, pager->engine.pid, false,
                                   &pager_fault_handler, pager, error);
     if (!pager->steered)
@@ -284,13 +285,13 @@ void pager_free(Pager *pager)
 {
     if (pager->steered)
         steering_remove(pager->shared->steering, pager->steered);
-    for (unsigned i = 0; i < pager->blocks->len; i++) {
-        Block *block = pager->blocks->pdata[i];
-
-        /* For the reads in flight. */
-        while (block->users > 0)
-            g_usleep(1000);
-    }
+    /* With no fault thread to add more, the reads end with those in flight. */
+    for (Wait wait = 0; wait < WAIT_KINDS; wait++)
+        fault_queue_clear(&pager->queues[wait]);
+    while (pager->unfinished_reads > 0)
+        g_usleep(1000);
+    for (Wait wait = 0; wait < WAIT_KINDS; wait++)
+        fault_queue_destroy(&pager->queues[wait]);
     g_ptr_array_set_free_func(pager->blocks, (GDestroyNotify)block_free);
     g_ptr_array_unref(pager->blocks);
     engine_layout_unref(pager->layout);
@@ -298,5 +299,6 @@ void pager_free(Pager *pager)
     arena_clear(&pager->read_buffers);
     pthread_mutex_destroy(&pager->lock);
     pthread_mutex_destroy(&pager->prefetch_lock);
+    pthread_mutex_destroy(&pager->scan.lock);
     g_free(pager);
 }

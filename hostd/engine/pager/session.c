@@ -54,6 +54,7 @@ struct Session {
     GPtrArray *blocks; /* until there is a pager */
     VmtierMap map;
     pid_t scan_thread;
+    VmtierScanHelpers helpers;
     Store *store;
     Placement *placement;
     Pager *pager;
@@ -94,7 +95,7 @@ static bool send_welcome(Session *session, GError **error)
         .magic = VMTIER_ATTACH_MAGIC,
         .min_version = VMTIER_ATTACH_VERSION,
         .max_version = VMTIER_ATTACH_VERSION,
-        .flags = device >= 0 ? VMTIER_WELCOME_HAS_DEVICE : 0,
+        .flags = VMTIER_WELCOME_TAKES_LISTS | (device >= 0 ? VMTIER_WELCOME_HAS_DEVICE : 0),
     };
 
     go_to(session, AWAIT_HELLO, GREETING_TIMEOUT_NS);
@@ -114,6 +115,7 @@ static bool on_hello(Session *session, Message *message, GError **error)
     pthread_mutex_lock(&session->lock);
     session->status.hello = &session->hello;
     session->status.pid = session->pid;
+    session->status.uffd = session->uffd;
     session->status.engaged = session->hello.flags & VMTIER_HELLO_ENGAGED;
     pthread_mutex_unlock(&session->lock);
     go_to(session, AWAIT_ADMISSION, NEVER);
@@ -165,6 +167,14 @@ static bool ask_to_disengage(Session *session, GError **error)
     return sent(channel_send_signal(session->channel, VMTIER_MSG_DISENGAGE), error);
 }
 
+static void pass_on_scan(Session *session)
+{
+    if (!session->pager)
+        return;
+    scan_set_helpers(&session->pager->scan, &session->helpers);
+    session->pager->scan.thread = session->scan_thread;
+}
+
 static bool on_engaged(Session *session, GError **error)
 {
     PagerParts parts = {
@@ -181,7 +191,7 @@ static bool on_engaged(Session *session, GError **error)
     session->pager = pager_new(&parts, error);
     if (!session->pager)
         return false;
-    session->pager->scan_thread = session->scan_thread;
+    pass_on_scan(session);
     if (!pager_start(session->pager, session->blocks, error)) {
         /* A VM that is new to us is better off without us. */
         if (!(session->hello.flags & VMTIER_HELLO_ENGAGED) && pager_unregister(session->pager))
@@ -228,10 +238,15 @@ static void on_block_gone(Session *session, uint64_t serial)
     }
 }
 
-static bool on_discard(Session *session, const VmtierDiscard *discard, GError **error)
+static bool on_discard(Session *session, const VmtierRange *ranges, uint32_t count,
+                       uint64_t sequence, GError **error)
 {
-    int result = session->pager ? pager_discard(session->pager, &discard->range) : -EBUSY;
-    VmtierDone done = {VMTIER_MSG_DISCARDED, (uint32_t)-result, discard->sequence};
+    int result = session->pager ? 0 : -EBUSY;
+
+    for (uint32_t i = 0; i < count && result == 0; i++)
+        result = pager_discard(session->pager, &ranges[i]);
+
+    VmtierDone done = {VMTIER_MSG_DISCARDED, (uint32_t)-result, sequence};
 
     return sent(channel_send(session->channel, &done, sizeof done, -1), error);
 }
@@ -265,7 +280,10 @@ static bool on_message(Session *session, Message *message, GError **error)
     if (type == VMTIER_MSG_BLOCK)
         return on_block(session, message, error);
     if (type == VMTIER_MSG_DISCARD)
-        return on_discard(session, &message->discard, error);
+        return on_discard(session, &message->discard.range, 1, message->discard.sequence, error);
+    if (type == VMTIER_MSG_DISCARD_LIST)
+        return on_discard(session, message->discards.ranges, message->discards.count,
+                          message->discards.sequence, error);
 
     if (type == VMTIER_MSG_DISENGAGED && step == AWAIT_DISENGAGED) {
         crash_point("release-disengaged");
@@ -279,8 +297,10 @@ static bool on_message(Session *session, Message *message, GError **error)
             pager_publish_layout(session->pager, &session->map);
     } else if (type == VMTIER_MSG_SCAN) {
         session->scan_thread = (pid_t)message->scan.thread_id;
-        if (session->pager)
-            session->pager->scan_thread = session->scan_thread;
+        pass_on_scan(session);
+    } else if (type == VMTIER_MSG_SCAN_HELPERS) {
+        session->helpers = message->helpers;
+        pass_on_scan(session);
     } else if (type == VMTIER_MSG_DROPPED) {
         channel_dropped(session->channel, &message->done);
     } else {

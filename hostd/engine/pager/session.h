@@ -24,6 +24,7 @@ typedef struct {
     SessionPhase phase;
     const VmtierHello *hello; /* from OFFERED on; NULL before */
     pid_t pid;
+    int uffd;       /* with hello, until the session is freed */
     Engine *engine; /* from SERVING on, until the session is freed */
     char reason[sizeof(((VmtierReason *)0)->text)]; /* raw text, which may be QEMU's */
     bool hung_up; /* it ended because QEMU closed the connection */

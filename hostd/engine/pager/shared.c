@@ -50,6 +50,7 @@ PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *s
     shared->tiers = tiers;
     shared->steering = steering;
     shared->attention = attention;
+    shared->host_nodes = nodes_of_host("");
     shared->device = open("/dev/userfaultfd", O_RDWR | O_CLOEXEC);
     shared->spare_scratch = g_ptr_array_new_with_free_func(scratch_free);
     lock_init(&shared->lock);

@@ -34,6 +34,7 @@ struct Steering {
     pthread_t id;
     Doorbell doorbell;
     _Atomic bool stopping;
+    bool has_nodes;
     GPtrArray *vms;
     GHashTable *threads; /* FaultThread by CPU and lane */
 };
@@ -85,7 +86,7 @@ static bool holds(FaultThread *const *threads, unsigned count, const FaultThread
     return false;
 }
 
-static unsigned find_cpus(const SteeredVm *vm, int cpus[STEERING_MAX_CPUS])
+static unsigned find_cpus(const Steering *steering, SteeredVm *vm, int cpus[STEERING_MAX_CPUS])
 {
     pid_t threads[RECENT_FAULTS];
     int recent[RECENT_FAULTS];
@@ -97,6 +98,8 @@ static unsigned find_cpus(const SteeredVm *vm, int cpus[STEERING_MAX_CPUS])
         while (threads[first] != threads[i])
             first++;
         recent[i] = first < i ? recent[first] : thread_last_cpu(threads[i]);
+        if (first == i && steering->has_nodes)
+            fault_feed_note_node(&vm->feed, threads[i], node_of_cpu(recent[i]));
     }
     return steering_choose_cpus(recent, cpus);
 }
@@ -105,7 +108,7 @@ static unsigned find_cpus(const SteeredVm *vm, int cpus[STEERING_MAX_CPUS])
 static bool steer(Steering *steering, SteeredVm *vm, GError **error)
 {
     int cpus[STEERING_MAX_CPUS] = {FAULT_THREAD_ANY_CPU};
-    unsigned cpu_count = MAX(find_cpus(vm, cpus), 1U);
+    unsigned cpu_count = MAX(find_cpus(steering, vm, cpus), 1U);
     FaultThread *homes[STEERING_MAX_CPUS] = {0};
     unsigned count = 0;
     bool urgent = vm->urgent;
@@ -203,6 +206,7 @@ Steering *steering_new(GError **error)
         return NULL;
     }
     lock_init(&steering->lock);
+    steering->has_nodes = nodes_of_host("") != 0;
     steering->vms = g_ptr_array_new_with_free_func(steered_vm_free);
     steering->threads = g_hash_table_new_full(NULL, NULL, NULL, (GDestroyNotify)fault_thread_free);
     if (pthread_create(&steering->id, NULL, run, steering) != 0)

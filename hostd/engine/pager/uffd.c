@@ -24,8 +24,8 @@ bool uffd_check(int fd, GError **error)
     g_autofree char *kind = g_file_read_link(link_path, NULL);
     g_autofree char *info = NULL;
 
-    if (g_strcmp0(kind, "anon_inode:[userfaultfd]") != 0 ||
-        !g_file_get_contents(info_path, &info, NULL, NULL) || !strstr(info, api_line))
+    if (g_strcmp0(kind, UFFD_LINK) != 0 || !g_file_get_contents(info_path, &info, NULL, NULL) ||
+        !strstr(info, api_line))
         return fail(error, VMTIER_ERROR_INVALID, "the descriptor in HELLO is no userfaultfd");
 
     /* EVENT_FORK, for one, would have our read() install descriptors of the VM's choosing. */

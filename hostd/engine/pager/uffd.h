@@ -9,6 +9,9 @@
 #include <stdint.h>
 #include <sys/types.h>
 
+/* What /proc shows for such a descriptor. */
+#define UFFD_LINK "anon_inode:[userfaultfd]"
+
 /* Checks that fd is a userfaultfd with the features that the attach protocol asks for. */
 bool uffd_check(int fd, GError **error);
 

@@ -101,6 +101,7 @@ static void evict_all(Engine *engine, unsigned round)
 
     engine->ops->grant(engine, &(EngineGrant){.vm_class = round % 8 < 4 ? VM_CLASS_LC : VM_CLASS_BE,
                                               .frames = 64,
+                                              .slack_frames = round % 2 ? GRANT_UNLIMITED : 0,
                                               .tighten = true});
     for (FrameIndex first = 0; first < FRAMES; first += ENGINE_BATCH_FRAMES) {
         for (unsigned i = 0; i < ENGINE_BATCH_FRAMES; i++)
@@ -145,6 +146,7 @@ static void test_keeps_every_page_of_a_busy_vm(void)
         session_free(rig.session);
         attach(&rig);
     }
+    rig.engine->ops->grant(rig.engine, &(EngineGrant){.frames = GRANT_UNLIMITED});
     g_assert_cmpint(rig.engine->ops->restore(rig.engine, (FrameRange){0, FRAMES}), ==, 0);
     session_disengage(rig.session);
     g_assert_false(wait_for_phase(&rig, SESSION_ENDED).engaged);

@@ -14,7 +14,7 @@ typedef struct {
 /* Without headroom, so that the figures are round. */
 static Scene scene_new(uint64_t budget_mib)
 {
-    Scene scene = {.host = {budget_mib * MIB, 1000 * MIB}};
+    Scene scene = {.host = {.budget_bytes = budget_mib * MIB, .pool_limit_bytes = 1000 * MIB}};
 
     options_init(arbiter_option_table, &scene.options);
     scene.options.headroom = 0;
@@ -240,7 +240,7 @@ static void test_no_disk(void)
     vm->disk_usable = false;
     g_assert_cmpint(settle(&scene).shortfall, ==, SHORTFALL_NONE);
     assert_mib(vm->pool_bytes, 200);
-    scene.host = (ArbiterHost){600 * MIB, 250 * MIB};
+    scene.host = (ArbiterHost){.budget_bytes = 600 * MIB, .pool_limit_bytes = 250 * MIB};
     g_assert_cmpint(settle(&scene).shortfall, ==, SHORTFALL_NO_DISK);
     g_assert_cmpuint(vm->pool_bytes, <=, 250 * MIB);
 }

@@ -113,8 +113,8 @@ static void free_state(void *state)
 }
 
 #define COMMON_OPS                                                                                 \
-    .has_pages = has_pages, .recover = recover, .advance = advance, .describe = describe,          \
-    .delays_exit = delays_exit, .abandon = abandon, .free = free_state,                            \
+    .has_pages = has_pages, .recover = recover, .advance = advance, .help_to_end = free_engine,    \
+    .describe = describe, .delays_exit = delays_exit, .abandon = abandon, .free = free_state,      \
     .remove_files = remove_files
 
 const VmDriver first_driver = {.name = "pager", .offer = offer_first, COMMON_OPS};

@@ -25,8 +25,10 @@ static HostMemory read_memory(void)
 
         used_bytes += fake ? fake_engine_resident_bytes(fake) + fake->pool_bytes : 0;
     }
-    return (HostMemory){HOST_BYTES, size_less(HOST_BYTES, used_bytes)};
+    return (HostMemory){HOST_BYTES, size_less(HOST_BYTES, used_bytes), 0};
 }
+
+static const HostProbe probe = {read_memory, "/nonexistent"};
 
 static void set_up(Fixture *f, const void *unused)
 {
@@ -34,7 +36,7 @@ static void set_up(Fixture *f, const void *unused)
     rig_set_up(&f->rig, unused);
     options_init(arbiter_option_table, &f->settings.arbiter);
     f->settings.pool_limit_bytes = 100 * MIB;
-    f->budget = budget_new(&f->rig.context, f->rig.vms, read_memory);
+    f->budget = budget_new(&f->rig.context, f->rig.vms, &probe);
     budget_configure(f->budget, &f->settings);
 }
 
@@ -85,8 +87,8 @@ static void test_rests_with_room(Fixture *f, G_GNUC_UNUSED const void *unused)
 
     /* Half of the room, in equal parts. */
     g_assert_cmpuint(frames_to_bytes((uint64_t)rig_engine(be)->grant.frames), ==, 25 * MIB);
-    g_assert_true(rig_engine(be)->grant.binding);
-    g_assert_false(rig_engine(lc)->grant.binding);
+    g_assert_cmpint(rig_engine(be)->grant.slack_frames, ==, 0);
+    g_assert_cmpint(rig_engine(lc)->grant.slack_frames, >, 0);
     g_assert_cmpfloat(rig_engine(lc)->grant.pool_fill, ==, 0.25);
 }
 
@@ -110,7 +112,7 @@ static void test_be_waits_over_budget(Fixture *f, G_GNUC_UNUSED const void *unus
     be->hung = true;
     configure(f, 32 * MIB);
     g_assert_true(budget_look(f->budget, now_ns));
-    g_assert_true(be->grant.binding);
+    g_assert_cmpint(be->grant.slack_frames, ==, 0);
     g_assert_cmpint(be->grant.frames, ==, 1);
     budget_look(f->budget, now_ns + NS_PER_MS);
     g_assert_cmpint(be->grant.frames, ==, 0);
@@ -199,7 +201,7 @@ static void test_choice_lasts(Fixture *f, G_GNUC_UNUSED const void *unused)
     configure(f, 500 * MIB);
     g_assert_true(budget_set(f->budget, 200 * MIB, NULL));
     budget_free(f->budget);
-    f->budget = budget_new(&f->rig.context, f->rig.vms, read_memory);
+    f->budget = budget_new(&f->rig.context, f->rig.vms, &probe);
     configure(f, 500 * MIB);
     g_assert_cmpuint(info_of(f).budget_bytes, ==, 200 * MIB);
     configure(f, 400 * MIB);
