@@ -47,7 +47,7 @@ def main() -> None:
             raise
 
     print(format_table(["event", "times"], sorted(tally.events.items())), end="\n\n")
-    print("No page was bad and no VM hung: either ends the run with an error.\n")
+    print("No page was bad, no VM hung and the budget held: any of those ends the run.\n")
     report = Report("torture")
     report.add("daemon_kills", tally.kills, options.kills, "kills")
     report.add("verified_swap_ins", tally.verified_swap_ins, options.swap_ins, "swap-ins")

@@ -297,6 +297,17 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
     return bytes;
 }
 
+/* Room that is made for a BE VM which cannot give it back would be lost to the LC VMs for good. */
+static bool would_feed_stuck_be(const Plan *plan, Stage stage)
+{
+    if (!plan->spares_lc || stage.class != VM_CLASS_LC || stage.source != SOURCE_COLD_IF_CALM)
+        return false;
+    for (size_t i = 0; i < plan->count; i++)
+        if (plan->vms[i].class == VM_CLASS_BE && !can_evict(plan, &plan->vms[i]))
+            return true;
+    return false;
+}
+
 /* Plans for the VMs to stay headroom_bytes under the limit, and returns how tight that is. */
 static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_bytes, double growth)
 {
@@ -313,6 +324,8 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         /* That takes seconds and its yield is unknown, so the plan does not count on it. */
         if (stages[s].source == SOURCE_COLD)
             tighten_pools(plan);
+        if (would_feed_stuck_be(plan, stages[s]))
+            need_bytes = excess(total_planned_use(plan), limit_bytes);
         need_bytes = take_stage(plan, stages[s], excess(need_bytes, excused_from(plan, stages[s])));
     }
     return DEMAND_SHORT;

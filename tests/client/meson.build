@@ -3,7 +3,7 @@ client_dep = declare_dependency(
   include_directories: include_directories('.'),
   dependencies: [util_dep])
 
-executable('native-vm', 'native-vm.c', '../guest/pages.c', dependencies: client_dep)
+executable('native-vm', 'native-vm.c', 'vcpus.c', '../guest/pages.c', dependencies: client_dep)
 executable('vmtierd-crash', 'crash-points.c', vmtierd_main, dependencies: vmtierd_deps)
 
 fuse = dependency('fuse3', required: false, include_type: 'system')

@@ -15,6 +15,7 @@
 #include "../guest/pages.h"
 #include "client.h"
 #include "util/frame.h"
+#include "vcpus.h"
 
 #define MAX_WORDS   4
 #define MAX_DISCARD 8
@@ -34,6 +35,7 @@ typedef struct {
     _Atomic unsigned long discards;
     _Atomic uint64_t seed;
     size_t hot_pages;
+    size_t pause_ms;
     _Atomic size_t next_visit;
     size_t grow_pages;
     PageKind grow_kind;
@@ -124,7 +126,7 @@ static void *run_churn(void *data)
     return NULL;
 }
 
-/* A VM at ease: each second it uses its hot pages, and one page of any kind. */
+/* A VM at ease: again and again it uses its hot pages, and one page of any kind. */
 static void *run_serve(void *data)
 {
     NativeVm *vm = data;
@@ -134,7 +136,7 @@ static void *run_serve(void *data)
         for (size_t i = 0; i < vm->hot_pages; i++)
             pages_peek(&vm->pages, i);
         pages_check(&vm->pages, next_random(&state) % vm->filled);
-        g_usleep(G_USEC_PER_SEC);
+        g_usleep(vm->pause_ms * 1000);
     }
     return NULL;
 }
@@ -218,9 +220,12 @@ static void obey(NativeVm *vm, const char *command, const size_t *numbers)
         g_ptr_array_add(vm->threads, g_thread_new("churn", run_churn, vm));
     } else if (strcmp(command, "serve") == 0) {
         vm->hot_pages = MIN(numbers[0], vm->filled);
+        vm->pause_ms = numbers[1];
         g_ptr_array_add(vm->threads, g_thread_new("serve", run_serve, vm));
     } else if (strcmp(command, "crowd") == 0) {
         crowd(vm, numbers[0]);
+    } else if (strcmp(command, "vcpus") == 0) {
+        vcpus_touch(vm->pages.bytes, MIN(numbers[0], vm->filled));
     } else if (strcmp(command, "stop") == 0) {
         stop(vm);
     } else if (strcmp(command, "check") == 0) {

@@ -26,10 +26,12 @@ CPU = f"{MODEL},-{MISEMULATED},+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
 # KVM guest, and the host dies on a stray int3. With thread=single, KVM guests barely run.
 CPUS = "1"
 MEMORY_MIB = 3072
+# Part of that is a second NUMA node, without a CPU.
+SECOND_NODE_MIB = 256
 SCRATCH_MIB = 8192
 TIMEOUT_SECONDS = 900
 STOCK_MODULES = ("virtio_pci", "virtio_blk", "virtio_rng", "9pnet_virtio", "9p", "overlay",
-                 "crc32c_generic", "ext4", "loop", "tun", "kvm_amd")
+                 "crc32c_generic", "ext4", "loop", "tun", "vhost_net", "fuse", "kvm_amd")
 
 
 def environment() -> dict[str, str]:
@@ -95,6 +97,12 @@ def share(tag: str, path: Path, options: str = "") -> list[str]:
             f"local,mount_tag={tag},path={escaped},security_model=none,multidevs=remap{options}"]
 
 
+def numa_nodes() -> list[str]:
+    return ["-object", f"memory-backend-ram,id=node0,size={MEMORY_MIB - SECOND_NODE_MIB}M",
+            "-object", f"memory-backend-ram,id=node1,size={SECOND_NODE_MIB}M",
+            "-numa", "node,memdev=node0,cpus=0", "-numa", "node,memdev=node1"]
+
+
 def debian_root(job: Path, image: Path) -> list[str]:
     """Of the machine, that system sees only the checkout and the cache."""
     shutil.copy(ROOT / "tests/lab/init-systemd", job)
@@ -114,7 +122,7 @@ def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tup
         harness.on_close(pulse.close)
         qemu = subprocess.Popen([
             str(emulator), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(MEMORY_MIB),
-            "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
+            "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", *numa_nodes(),
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
             "-serial", f"file:{console}", "-serial", "stdio", *pulse.arguments(),

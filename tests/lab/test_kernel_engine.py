@@ -6,6 +6,7 @@ show what Debian's host kernels can do.
 """
 
 import contextlib
+import os
 import subprocess
 import time
 from pathlib import Path
@@ -15,6 +16,7 @@ import pytest
 from bench.lib.swap import ZSWAP, setting
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import run
+from tests.lib.churn import repeating
 from tests.lib.host_memory import HostMemory
 
 FILL_MIB = 48
@@ -201,7 +203,25 @@ def test_min_holds_against_the_kernels_own_reclaim(harness, scene):
     assert scene.be.settings() == scene.originals[1]
 
 
-def test_pool_goes_to_disk_when_the_class_changes(harness, scene):
+@contextlib.contextmanager
+def lagging_stat(harness, memory):
+    """Its memory.stat changes every two seconds, as that of a host with many CPUs does."""
+    copy = harness.new_directory("stat") / "memory.stat"
+    with (memory.cgroup / copy.name).open("rb", 0) as real, copy.open("wb", 0) as stale:
+        def flush():
+            os.pwrite(stale.fileno(), os.pread(real.fileno(), PAGE, 0).ljust(PAGE - 1), 0)
+
+        flush()
+        run(["mount", "--bind", copy, real.name])
+        try:
+            with repeating(flush, 2):
+                yield
+        finally:
+            run(["umount", "--lazy", real.name])
+
+
+@pytest.mark.parametrize("stat", ["exact", "lagging"])
+def test_pool_goes_to_disk_when_the_class_changes(harness, scene, stat):
     if "memory.zswap.writeback" not in scene.lc.settings():
         pytest.skip("this kernel keeps a page in zswap when it reads it")
     daemon = scene.manage(harness)
@@ -211,8 +231,13 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene):
     assert pooled > 4 * MIB
 
     daemon.cli("set", "lc", "--class", "be")
-    lower_budget(daemon, used_bytes(daemon) - pooled * 2 // 3)
-    wait_for(lambda: scene.lc.stat("zswap") < pooled / 2, "zswap to shrink")
+    mapped = scene.lc.mapped_bytes() + scene.be.mapped_bytes()
+    with lagging_stat(harness, scene.lc) if stat == "lagging" else contextlib.nullcontext():
+        lower_budget(daemon, used_bytes(daemon) - pooled * 2 // 3)
+        wait_for(lambda: scene.lc.stat("zswap") < pooled / 2, "zswap to shrink")
+    lost = mapped - scene.lc.mapped_bytes() - scene.be.mapped_bytes()
+    print(f"{lost / MIB:.1f} MiB of mapped memory went, for {pooled / MIB:.1f} in the pool")
+    assert lost < pooled / 2, "write-back was taken to be stuck"
     assert scene.lc.written_bytes(scene.device) - written > pooled / 2
     scene.lc.domain.workload.verify()
 

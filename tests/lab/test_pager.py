@@ -10,6 +10,7 @@ import time
 import pytest
 
 from tests.lib import wait_for
+from tests.lib.host_memory import HostMemory
 from tests.main_job import MainJob, Plan
 
 # Smaller than the demo's: every fault is slow in the lab host.
@@ -32,6 +33,16 @@ def test_main_job(job):
     job.wait_for_calm()
     job.check_placement()
     job.verify()
+
+
+def test_the_hosts_swap_is_kept_from_a_vm_while_it_is_managed(job):
+    memory = HostMemory(job.domains[LC.name])
+    assert memory.settings()["memory.swap.max"] == "0"
+    job.daemon.cli("release", LC.name)
+    wait_for(lambda: memory.settings()["memory.swap.max"] == "max", "its setting to be put back")
+    job.daemon.cli("set", LC.name, "--class", "lc")
+    job.daemon.wait_managed(LC.name)
+    assert memory.settings()["memory.swap.max"] == "0"
 
 
 def test_guests_outlive_daemon_kills_under_load(job):

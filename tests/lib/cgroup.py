@@ -63,6 +63,14 @@ class DiskCgroup(Cgroup):
             throttle.write_text(f"{number.strip()} {iops}")
 
 
+class CpusetCgroup(Cgroup):
+    controller = ("cpuset", "cpuset")
+
+    def bind(self, node: int) -> None:
+        (self.path / "cpuset.cpus").write_text(",".join(map(str, os.sched_getaffinity(0))))
+        (self.path / "cpuset.mems").write_text(str(node))
+
+
 class MemoryCgroup(Cgroup):
     controller = ("memory", "memory")
 

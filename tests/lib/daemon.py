@@ -49,6 +49,7 @@ class Daemon:
         self.env: dict[str, str] = {}
         # A command that ends by executing its arguments, such as taskset.
         self.launcher: Arguments = []
+        self.inherited_fds: list[int] = []
         self._process: Optional["subprocess.Popen[bytes]"] = None
 
     @property
@@ -80,7 +81,8 @@ class Daemon:
         assert not self.running, "the daemon is running already"
         self._require_no_crash()
         self._process = spawn([*self.launcher, *self.command()], self.log_path,
-                              env={**os.environ, **self.env, **(env or {})})
+                              env={**os.environ, **self.env, **(env or {})},
+                              pass_fds=self.inherited_fds)
         if wait:
             wait_for(answers, "vmtierd to answer")
 

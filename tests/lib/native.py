@@ -88,9 +88,9 @@ class NativeVm:
         for _ in range(threads):
             self.ask("churn")
 
-    def serve(self, hot_mib: int) -> None:
-        """Each second, until stop(), reads its first hot_mib and checks one random page."""
-        self.ask("serve", hot_mib * MIB // PAGE)
+    def serve(self, hot_mib: int, pause_ms: int = 1000) -> None:
+        """Until stop(), reads its first hot_mib, checks one random page, and pauses."""
+        self.ask("serve", hot_mib * MIB // PAGE, pause_ms)
 
     def stop(self) -> None:
         self.ask("stop")

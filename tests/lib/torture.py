@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Kills the daemon again and again, amid all else that can happen to its VMs and its disks."""
 
+import contextlib
 import errno
 import json
 import random
@@ -10,22 +11,25 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Callable
+from typing import Callable, Iterator
 
-from .base import MIB, TIMEOUT, wait_for
+from .base import MIB, PAGE, TIMEOUT, wait_for
 from .crash import CrashScene, crash_points
 from .faulty_disk import FaultyDisk
 from .harness import Harness
-from .native import NativeVm
+from .native import EVERY_PAGE, KINDS, NativeVm
 from .torture_guest import TorturedGuest
 
 # From less than the guest's min and the other VMs' needs, to a little more.
-BUDGETS = ("200MiB", "260MiB", "320MiB")
+BUDGETS_MIB = (200, 260, 320)
+# A newcomer may take the VMs over the budget, but they have to be back within this.
+OVERRUN = 1.1
+OVERRUN_SECONDS = 20
 
 
 @dataclass
 class Tally:
-    """A bad page or a hang ends the run with an exception, so there is no count of those."""
+    """A bad page, a hang or an overrun budget ends the run, so there is no count of those."""
 
     kills: int = 0
     # Of the native VMs, which check every page that they touch. A daemon that dies takes its last
@@ -64,7 +68,7 @@ class Torture:
         self.scene.drain()
 
     def change_budget(self) -> None:
-        self.scene.ask("budget", self.dice.choice(BUDGETS))
+        self.scene.ask("budget", self.dice.choice(BUDGETS_MIB) * MIB)
 
     def break_disk(self) -> None:
         self.disk.set(**self.dice.choice([
@@ -78,6 +82,47 @@ class Torture:
         vm.process.send_signal(signal.SIGSTOP)
         self.scene.evict()
         vm.process.send_signal(signal.SIGCONT)
+
+    def _is_within_budget(self, newcomer: NativeVm) -> bool:
+        """Guest RAM by the kernel's count. A dead daemon holds no budget."""
+        answer = self.daemon.cli("status", "--json", check=False)
+        if answer.returncode != 0:
+            return not self.daemon.running
+        host = json.loads(answer.stdout)["host"]
+        try:
+            held = sum(vm.resident_bytes() for vm in (*self.scene.vms, newcomer, self.guest.guest))
+        except (OSError, AssertionError):  # the guest has just moved to another QEMU
+            return False
+        return bool(held + host["pool_bytes"] <= OVERRUN * host["budget_bytes"])
+
+    @contextlib.contextmanager
+    def _newcomer(self, vm_class: str, held_mib: int) -> Iterator[NativeVm]:
+        vm = NativeVm(self.scene.harness, self.daemon, "newcomer", vm_class, 128, attach=False)
+        vm.fill(held_mib)
+        vm.ask("attach")
+        self.scene.wait_managed(vm.name)
+        yield vm
+        wait_for(lambda: vm.has_answered() or not self.daemon.running, "the newcomer")
+        if self.daemon.running:
+            assert vm.answer().bad == 0, vm.log()
+        wait_for(lambda: self._is_within_budget(vm), "the budget to hold", OVERRUN_SECONDS)
+        self._count_swap_ins()
+        vm.kill()
+        wait_for(lambda: self.daemon.cli("status", vm.name, check=False).returncode, "it to leave")
+        self._swap_ins.pop(vm.name, None)
+
+    def arrive(self) -> None:
+        with self._newcomer(self.dice.choice(["lc", "be"]), 96) as vm:
+            vm.tell("check", 0, EVERY_PAGE)
+
+    def burst(self) -> None:
+        with self._newcomer("lc", 1) as vm:
+            vm.tell("fill", 120 * MIB // PAGE, self.dice.randrange(len(KINDS)))
+
+    def crowd(self) -> None:
+        with self._newcomer("be", 16) as vm:
+            self.scene.ask("reclaim", vm.name, "all")
+            vm.tell("crowd", 256)
 
     def _count_swap_ins(self) -> None:
         """A VM's count starts again with each daemon and after each release."""
@@ -130,11 +175,11 @@ class Torture:
     def _one_life(self, seconds: float) -> None:
         events: list[Callable[[], None]] = [
             self.evict, self.release, self.visit, self.drain_tier, self.change_budget,
-            self.break_disk, self.stall_vm]
+            self.break_disk, self.stall_vm, self.arrive, self.burst, self.crowd]
         point = self._restart()
         deadline = time.monotonic() + seconds
         while self.daemon.running and time.monotonic() < deadline:
-            (event,) = self.dice.choices(events, weights=[30, 1, 1, 1, 2, 2, 1])
+            (event,) = self.dice.choices(events, weights=[30, 1, 1, 1, 2, 2, 1, 0.5, 0.5, 0.5])
             event()
             self.tally.events[event.__name__] += 1
             self._count_swap_ins()
@@ -154,6 +199,8 @@ class Torture:
         self.change_budget()
         for vm in self.scene.vms:
             vm.churn(threads=2)
+        for event in self.arrive, self.burst, self.crowd:  # so that a short run has them too
+            event()
         with ThreadPoolExecutor(1) as pool:
             guest_loop = pool.submit(self._guest_loop, finished)
             try:

@@ -102,32 +102,52 @@ class TorturedGuest:
         wait_for(lambda: not qmp.execute("human-monitor-command",
                                          {"command-line": "object_del more"}), "its block to go")
 
-    def migrate(self) -> None:
-        source = self.guest
-        address = f"unix:{source.directory}/migration.sock"
-        target = self._start("-incoming", address)
-        target.qmp.execute("query-status")
-        source.qmp.execute("migrate-set-parameters", {"downtime-limit": 60000})
-        source.qmp.execute("migrate", {"uri": address})
+    def _send(self, address: str) -> None:
+        self.guest.qmp.execute("migrate-set-parameters", {"downtime-limit": 60000})
+        self.guest.qmp.execute("migrate", {"uri": address})
 
-        def arrived() -> bool:
-            assert source.qmp.execute("query-migrate")["status"] != "failed", source.log()
-            return bool(target.qmp.execute("query-status")["status"] != "inmigrate")
+        def sent() -> bool:
+            status = self.guest.qmp.execute("query-migrate")["status"]
+            assert status != "failed", self.guest.log()
+            return bool(status == "completed")
 
-        wait_for(arrived, "the migration")
-        source.kill()
+        wait_for(sent, "the migration")
+
+    def _move_to(self, target: Guest) -> None:
+        wait_for(lambda: target.qmp.execute("query-status")["status"] != "inmigrate", "its arrival")
+        self.guest.kill()
         self.guest = target
 
-    def step(self) -> None:
-        """One action and then a check of every page. The cheap actions come up more often."""
-        actions: list[Callable[[], None]] = [self.direct_io, self.balloon, self.pause,
-                                             self.hot_plug, self.migrate, self.reboot]
-        (action,) = self.dice.choices(actions, weights=[5, 3, 2, 2, 2, 1])
-        self._evict()
+    def migrate(self) -> None:
+        address = f"unix:{self.guest.directory}/migration.sock"
+        target = self._start("-incoming", address)
+        target.qmp.execute("query-status")
+        self._send(address)
+        self._move_to(target)
+
+    def save_and_restore(self) -> None:
+        saved = self.guest.directory / "saved"
+        self._send(f"exec:cat >{saved}.part && mv {saved}.part {saved}")
+        wait_for(saved.exists, "the file")
+        self.guest.kill()
+        self._move_to(self._start("-incoming", f"exec:cat {saved}"))
+        saved.unlink()
+
+    def attempt(self, action: Callable[[], object]) -> None:
+        """Adds the guest's own log to a failure."""
         try:
             action()
-            self.guest.workload.verify()
         except (AssertionError, RuntimeError, TimeoutError) as error:
             error.add_note(f"in {action.__name__}:\n{self.guest.run('dmesg | tail -n 30')}")
             raise
+
+    def step(self) -> None:
+        """One action and then a check of every page. The cheap actions come up more often."""
+        actions: list[Callable[[], None]] = [
+            self.direct_io, self.balloon, self.pause, self.hot_plug, self.migrate,
+            self.save_and_restore, self.reboot]
+        (action,) = self.dice.choices(actions, weights=[5, 3, 2, 2, 2, 1, 1])
+        self._evict()
+        self.attempt(action)
+        self.attempt(self.guest.workload.verify)
         self.done[action.__name__] += 1

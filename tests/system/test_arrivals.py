@@ -81,12 +81,34 @@ def test_holes_stay_holes(harness):
     wait_for(lambda: domain.resident_bytes() <= most, "the last holes to open again", 5)
     domain.migrate(there)
     assert domain.resident_bytes() <= most
-
     daemons[1].wait_managed("guest")
-    domain.migrate(here, "--postcopy", "--timeout", "1", "--timeout-postcopy", "--bandwidth", "1")
-    assert domain.resident_bytes() <= most
-    daemons[0].wait_managed("guest")
     domain.workload.verify()
+
+
+def migrate(source, target, capability):
+    for qmp, command in (target.qmp, "migrate-incoming"), (source.qmp, "migrate"):
+        qmp.execute("migrate-set-capabilities",
+                    {"capabilities": [{"capability": capability, "state": True}]})
+        qmp.execute(command, {"uri": f"unix:{target.directory}/migration.sock"})
+
+
+def test_holes_stay_holes_in_postcopy(harness):
+    source = harness.guest("source", harness.daemon(), memory_mib=1024)
+    target = harness.guest("target", harness.daemon(), memory_mib=1024, wait=False,
+                           args=["-incoming", "defer"])
+    source.workload.fill(32)
+    left = source.resident_bytes()
+    source.qmp.execute("migrate-set-parameters", {"max-bandwidth": MIB})
+    migrate(source, target, "postcopy-ram")
+    source.qmp.execute("migrate-start-postcopy")
+    # These are holes that the guest touches before or after their turn.
+    target.workload.fill(8)
+    wait_for(lambda: source.qmp.execute("query-migrate")["status"] == "completed", "the migration")
+    target.workload.fill(8)
+
+    assert source.qmp.execute("query-migrate")["ram"]["postcopy-requests"] > 0
+    assert target.resident_bytes() <= 1.2 * left + 16 * MIB
+    target.workload.verify()
 
 
 @pytest.mark.parametrize("way", ["migration", "restore"])
@@ -178,10 +200,7 @@ def test_a_migrations_helper_threads_do_not_count_as_the_guest(harness, helpers)
     before = swap_ins(daemon, "guest")
 
     with watching_size(source) as sizes:
-        for qmp, command in (target.qmp, "migrate-incoming"), (source.qmp, "migrate"):
-            qmp.execute("migrate-set-capabilities",
-                        {"capabilities": [{"capability": helpers, "state": True}]})
-            qmp.execute(command, {"uri": f"unix:{target.directory}/migration.sock"})
+        migrate(source, target, helpers)
         wait_for(lambda: target.qmp.execute("query-status")["status"] == "paused", "the migration")
     assert swap_ins(daemon, "guest") - before < 300, "the scan was taken for the guest's use"
     assert max(sizes) <= 1.1 * 64 * MIB

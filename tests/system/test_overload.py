@@ -4,11 +4,13 @@
 import os
 import re
 import time
+from pathlib import Path
 
 import pytest
 
 from bench.lib.swap import kernel_swap
 from tests.lib import MIB, PAGE, holds_for, wait_for
+from tests.lib.balloon import balloon_guest, resize, use_and_free
 from tests.lib.cgroup import MemoryCgroup
 from tests.lib.churn import stored_bytes, swap_ins, watching
 from tests.lib.faulty_disk import HANG, FaultyDisk, small_disk
@@ -108,7 +110,7 @@ def test_an_idle_lc_vm_that_does_not_compress_gives_to_a_busy_one(harness):
     idle, busy = (NativeVm(harness, daemon, name, "lc", 256) for name in ("idle", "busy"))
     for vm in idle, busy:
         vm.fill(200, "random")
-    busy.serve(200)
+    busy.serve(200, pause_ms=100)
     daemon.cli("budget", "360MiB")
     wait_for(lambda: daemon.status()["host"]["used_bytes"] <= 360 * MIB, "the budget")
 
@@ -146,7 +148,7 @@ def test_a_useless_tier_is_named_and_lc_does_not_pay_for_it(harness, trouble):
     harness.on_close(disk.heal)
     lc, be = NativeVm(harness, daemon, "lc", "lc", 64), NativeVm(harness, daemon, "be", "be", 512)
     lc.fill(48)
-    lc.serve(48)
+    lc.serve(48, pause_ms=20)
     if trouble == "hung":
         disk.set(write_pace=HANG)
 
@@ -205,7 +207,7 @@ def test_a_tier_without_a_size_leaves_a_tenth_of_its_disk_and_says_so(harness):
 
     space = os.statvfs(disk)
     assert 400 * MIB <= space.f_bavail * space.f_frsize <= 430 * MIB
-    assert "keep-free" in daemon.status()["tiers"][0]["problem"]
+    assert "kept free" in daemon.status()["tiers"][0]["problem"]
     wait_for(lambda: f"tier {disk} is full" in daemon.log(), "the log to say so")
     be.verify()
 
@@ -226,6 +228,24 @@ def test_many_waiters_cost_no_more_a_page_than_few(harness, awaited):
     print(f"sleeps a page: {few:.2f} with 8 threads, {many:.2f} with 256")
     assert 0.5 <= few and many <= 1.5 * few
     be.verify()
+
+
+def test_a_balloon_does_not_ask_the_daemon_page_by_page(harness):
+    def wake_ups():
+        return sum(int(re.search(r"^voluntary_ctxt_switches:\s*(\d+)", path.read_text(), re.M)[1])
+                   for path in Path(f"/proc/{daemon.pid}/task").glob("*/status"))
+
+    daemon = harness.daemon()
+    guest = balloon_guest(harness, "guest", daemon, 256)
+    guest.workload.fill(8)
+    use_and_free(guest, 128)
+    daemon.cli("reclaim", "guest", "64MiB")
+    before, held = wake_ups(), guest.resident_bytes() + stored_bytes(daemon, "guest")
+    resize(guest, 128)
+
+    assert wake_ups() - before <= 128 * MIB // PAGE // 8
+    assert guest.resident_bytes() + stored_bytes(daemon, "guest") <= held - 96 * MIB
+    guest.workload.verify()
 
 
 def test_overhead_is_shown_and_a_budget_beyond_the_host_is_warned_of(harness):

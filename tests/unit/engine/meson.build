@@ -2,6 +2,7 @@ foreach name, suites : {
   'grants': ['unit'],
   'kernel-cgroup': ['unit'],
   'kernel-frames': ['unit'],
+  'kernel-lag': ['unit'],
   'message': ['unit'],
   'placement': ['unit'],
   'prefetch': ['unit'],

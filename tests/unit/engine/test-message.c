@@ -14,7 +14,7 @@ static Message *good_message(unsigned which)
     Message *message = g_new0(Message, 1);
     uint64_t page = frame_size_bytes();
 
-    switch (which % 5) {
+    switch (which % 7) {
     case 0:
         message->hello = (VmtierHello){.type = VMTIER_MSG_HELLO,
                                        .magic = VMTIER_ATTACH_MAGIC,
@@ -36,6 +36,16 @@ static Message *good_message(unsigned which)
     case 3:
         message->discard = (VmtierDiscard){VMTIER_MSG_DISCARD, 0, 1, {1, page, page}};
         message->size_bytes = sizeof(VmtierDiscard);
+        break;
+    case 4:
+        message->discards.type = VMTIER_MSG_DISCARD_LIST;
+        message->discards.count = 2;
+        message->discards.ranges[0] = message->discards.ranges[1] = (VmtierRange){1, page, page};
+        message->size_bytes = offsetof(VmtierDrop, ranges[2]);
+        break;
+    case 5:
+        message->helpers = (VmtierScanHelpers){VMTIER_MSG_SCAN_HELPERS, 2, {7, 8}};
+        message->size_bytes = offsetof(VmtierScanHelpers, thread_ids[2]);
         break;
     default:
         message->reason.type = VMTIER_MSG_BLOCKED;
@@ -63,6 +73,13 @@ static void assert_safe(const Message *message)
         assert_pages(message->block.host_address, message->block.size);
     if (message->type == VMTIER_MSG_DISCARD)
         assert_pages(message->discard.range.offset, message->discard.range.size);
+    if (message->type == VMTIER_MSG_SCAN_HELPERS)
+        g_assert_cmpuint(message->helpers.count, <=, VMTIER_MAX_HELPERS);
+    for (uint32_t i = 0; message->type == VMTIER_MSG_DISCARD_LIST && i < message->discards.count;
+         i++) {
+        g_assert_cmpuint(i, <, VMTIER_MAX_DROP_RANGES);
+        assert_pages(message->discards.ranges[i].offset, message->discards.ranges[i].size);
+    }
     for (uint32_t i = 0; message->type == VMTIER_MSG_MAP && i < message->map.count; i++) {
         g_assert_cmpuint(offsetof(VmtierMap, entries) + i * sizeof(VmtierMapEntry), <,
                          message->size_bytes);
@@ -86,7 +103,7 @@ static void test_fuzz(void)
 
             memset(bytes + at, g_rand_boolean(random) ? 0xff : (int)g_rand_int(random), count);
         }
-        if (round % 7 == 0)
+        if (round % 11 == 0)
             message->size_bytes = (size_t)g_rand_int_range(random, 0, sizeof(VmtierMap) + 1);
         if (message_check(message, NULL)) {
             assert_safe(message);

@@ -262,6 +262,65 @@ static void test_shortfall(void)
     g_assert_false(decide(&scene).has_orders);
 }
 
+static void test_zeros_go_first(void)
+{
+    Scene scene = scene_new(500);
+
+    add_vm(&scene, VM_CLASS_BE, 300, 300);
+    add_vm(&scene, VM_CLASS_LC, 300, 0)->census.zero_bytes = 80 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[1].zero_bytes, 80);
+    assert_mib(scene.orders[0].evict_bytes, 20);
+}
+
+static void test_refused_goes_before_warm(void)
+{
+    Scene scene = scene_new(360);
+
+    add_vm(&scene, VM_CLASS_LC, 200, 0)->census = (Census){.refused_bytes = 200 * MIB};
+    add_vm(&scene, VM_CLASS_LC, 200, 0);
+    add_vm(&scene, VM_CLASS_BE, 100, 0);
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 140);
+    g_assert_cmpint(scene.orders[0].destination, ==, DESTINATION_POOL_OR_DISK);
+    g_assert_cmpuint(scene.orders[1].evict_bytes + scene.orders[2].evict_bytes, ==, 0);
+}
+
+static void test_lc_does_not_pay_for_stuck_be(void)
+{
+    Scene scene = scene_new(500);
+
+    scene.options.headroom = 0.1;
+    add_vm(&scene, VM_CLASS_BE, 300, 0)->stalled = true;
+
+    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 300, 30);
+
+    g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_STALLED);
+    assert_mib(scene.orders[1].evict_bytes, 30);
+
+    /* Cold memory meets the budget, and makes no room beyond that. */
+    lc->census = (Census){.cold_bytes = 300 * MIB};
+    decide(&scene);
+    assert_mib(scene.orders[1].evict_bytes, 100);
+}
+
+static void test_fence_is_held_at_any_cost(void)
+{
+    static const FenceRole roles[] = {FENCE_INSIDE, FENCE_INSIDE, FENCE_OUTSIDE, FENCE_NEIGHBOUR};
+    Scene scene = scene_new(10000);
+
+    scene.host.fences = &(ArbiterFence){500 * MIB, roles};
+    scene.host.fence_count = 1;
+    add_vm(&scene, VM_CLASS_BE, 300, 0)->stalled = true;
+    add_vm(&scene, VM_CLASS_LC, 300, 0);
+    add_vm(&scene, VM_CLASS_BE, 300, 300);
+    add_vm(&scene, VM_CLASS_BE, 300, 40);
+    decide(&scene);
+    assert_mib(scene.orders[1].evict_bytes, 100);
+    assert_mib(scene.orders[2].evict_bytes, 0);
+    assert_mib(scene.orders[3].evict_bytes, 40);
+}
+
 static void add_random_vm(Scene *scene, GRand *random)
 {
     int resident_mib = g_rand_int_range(random, 1, 200);
@@ -273,6 +332,14 @@ static void add_random_vm(Scene *scene, GRand *random)
     vm->max_bytes = g_rand_boolean(random) ? (uint64_t)g_rand_int_range(random, 0, 1 << 28) : 0;
     vm->disk_usable = g_rand_int_range(random, 0, 8) > 0;
     vm->census.swap_in_bytes_per_second = g_rand_double_range(random, 0, 4.0 * MIB);
+}
+
+static bool has_be_without_disk(const Scene *scene)
+{
+    for (size_t i = 0; i < scene->count; i++)
+        if (scene->vms[i].class == VM_CLASS_BE && !scene->vms[i].disk_usable)
+            return true;
+    return false;
 }
 
 static void test_random_hosts(void)
@@ -292,9 +359,10 @@ static void test_random_hosts(void)
                         verdict.shortfall != SHORTFALL_NONE);
         for (size_t i = 0; i < scene.count; i++) {
             const ArbiterVm *vm = &scene.vms[i];
+            bool is_spared = vm->class == VM_CLASS_LC && has_be_without_disk(&scene);
 
             if (vm->class != VM_CLASS_OFF && vm->disk_usable &&
-                (verdict.shortfall || scene.orders[i].max_unmet))
+                ((verdict.shortfall && !is_spared) || scene.orders[i].max_unmet))
                 g_assert_cmpuint(vm->resident_bytes + vm->pool_bytes, <,
                                  vm->min_bytes + 2 * frame_size_bytes());
         }
@@ -316,6 +384,12 @@ int main(int argc, char **argv)
     g_test_add_func("/arbiter/full-pool-goes-to-disk", test_pool_limit);
     g_test_add_func("/arbiter/be-uses-the-pool-without-a-disk", test_no_disk);
     g_test_add_func("/arbiter/says-why-the-budget-is-unmet", test_shortfall);
+    g_test_add_func("/arbiter/takes-zeros-first", test_zeros_go_first);
+    g_test_add_func("/arbiter/takes-what-the-pool-refused-before-warm",
+                    test_refused_goes_before_warm);
+    g_test_add_func("/arbiter/lc-does-not-pay-for-a-stuck-be-vm",
+                    test_lc_does_not_pay_for_stuck_be);
+    g_test_add_func("/arbiter/holds-a-fence-at-any-cost", test_fence_is_held_at_any_cost);
     g_test_add_func("/arbiter/random-hosts-settle-or-say-why", test_random_hosts);
     return g_test_run();
 }

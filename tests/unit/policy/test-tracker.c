@@ -168,8 +168,9 @@ static void test_random_use(const void *settings)
         rig_tick(rig);
 
         Census census = rig_census(rig);
-        g_assert_cmpuint(census.cold_bytes + census.warm_bytes + census.unjudged_bytes, ==,
-                         frames_to_bytes(rig->vm->resident));
+        g_assert_cmpuint(census.cold_bytes + census.refused_bytes + census.warm_bytes +
+                             census.unjudged_bytes,
+                         ==, frames_to_bytes(rig->vm->resident));
 
         size_t count = tracker_pick(rig->tracker, WARMTH_ANY, frames, 512);
         g_assert_cmpint(count > 0, ==, rig->vm->resident > 0);

@@ -123,13 +123,13 @@ static void test_be_waits_over_budget(Fixture *f, G_GNUC_UNUSED const void *unus
 
 static void test_others_stand_in(Fixture *f, G_GNUC_UNUSED const void *unused)
 {
-    Vm *lc = rig_add_managed(&f->rig, "lc", VM_CLASS_LC);
-    Vm *be = rig_add_managed(&f->rig, "be", VM_CLASS_BE);
+    Vm *other = rig_add_managed(&f->rig, "other", VM_CLASS_BE);
+    Vm *pinned = rig_add_managed(&f->rig, "pinned", VM_CLASS_BE);
 
-    rig_engine(be)->pinned = true;
+    rig_engine(pinned)->pinned = true;
     configure(f, 100 * MIB);
     WAIT_FOR(info_of(f).used_bytes <= 100 * MIB);
-    g_assert_cmpuint(resident_bytes(lc), <=, 100 * MIB - RIG_VM_BYTES);
+    g_assert_cmpuint(resident_bytes(other), <=, 100 * MIB - RIG_VM_BYTES);
 }
 
 static void test_max(Fixture *f, G_GNUC_UNUSED const void *unused)
@@ -192,8 +192,30 @@ static void test_last_reserve(Fixture *f, G_GNUC_UNUSED const void *unused)
 
     configure(f, HOST_BYTES);
     f->others_bytes = 930 * MIB;
+    g_test_expect_message(NULL, G_LOG_LEVEL_WARNING, "the host can back only *");
     WAIT_FOR(read_memory().available_bytes >= 30 * MIB);
+    g_test_assert_expected_messages();
     g_assert_cmpuint(resident_bytes(be), >=, 30 * MIB);
+}
+
+static void test_lc_waits_at_last_reserve(Fixture *f, G_GNUC_UNUSED const void *unused)
+{
+    FakeEngine *lc = rig_engine(rig_add_managed(&f->rig, "lc", VM_CLASS_LC));
+    uint64_t now_ns = clock_now_ns() + NS_PER_SECOND;
+
+    lc->hung = true;
+    configure(f, 32 * MIB);
+    f->others_bytes = HOST_BYTES - RIG_VM_BYTES - 130 * MIB;
+    budget_look(f->budget, now_ns);
+    g_assert_cmpuint(frames_to_bytes((uint64_t)(lc->grant.frames + lc->grant.slack_frames)), ==,
+                     50 * MIB);
+    f->others_bytes += 120 * MIB;
+    g_test_expect_message(NULL, G_LOG_LEVEL_WARNING, "the host can back only *");
+    configure(f, 60 * MIB);
+    budget_look(f->budget, now_ns + 200 * NS_PER_MS);
+    g_test_assert_expected_messages();
+    g_assert_cmpint(lc->grant.frames + lc->grant.slack_frames, ==, 0);
+    lc->hung = false;
 }
 
 static void test_choice_lasts(Fixture *f, G_GNUC_UNUSED const void *unused)
@@ -227,6 +249,7 @@ int main(int argc, char **argv)
     add("/budget/counts-a-vm-that-cannot-move", test_immovable_vm_counts);
     add("/budget/leaves-a-tenth-available-by-default", test_automatic);
     add("/budget/keeps-the-last-reserve-whatever-it-is", test_last_reserve);
+    add("/budget/stops-lc-at-the-last-reserve", test_lc_waits_at_last_reserve);
     add("/budget/keeps-the-choice-until-the-config-changes", test_choice_lasts);
     return g_test_run();
 }

@@ -198,7 +198,7 @@ static void test_release(Rig *rig, G_GNUC_UNUSED const void *unused)
     vm_advance(vm);
     assert_state(vm, VM_PHASE_RELEASING, "releasing");
     g_assert_false(vm_measure(vm, true, clock_now_ns(), &usage));
-    g_assert_cmpint(fake->grant.frames, ==, INT64_MAX);
+    g_assert_cmpint(fake->grant.frames, ==, GRANT_UNLIMITED);
     fake->hung = false;
     ADVANCE_UNTIL(rig, vm->phase != VM_PHASE_RELEASING);
     assert_state(vm, VM_PHASE_DETACHING, "releasing");

@@ -1,0 +1,63 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""A guest's NIC on vhost-net. Its tap is in a network namespace of the test's own."""
+
+import ctypes
+import fcntl
+import os
+import random
+import socket
+import struct
+from concurrent.futures import ThreadPoolExecutor
+
+from .base import TIMEOUT, run
+from .harness import Harness
+from .machine import Machine
+
+MODULES = ("virtio_net",)
+HOST, GUEST = "192.0.2.1", "192.0.2.2"
+PORT = 7
+
+CLONE_NEWNET = 0x40000000
+TUNSETIFF = 0x400454CA
+IFF_TAP_WITH_VNET_HEADER = 0x5002
+
+
+def _open_in_new_namespace() -> tuple[int, socket.socket, socket.socket]:
+    """Leaves the calling thread there."""
+    if ctypes.CDLL(None, use_errno=True).unshare(CLONE_NEWNET) != 0:
+        raise OSError(ctypes.get_errno(), "cannot make a network namespace")
+    tap = os.open("/dev/net/tun", os.O_RDWR)
+    fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH", b"tap0", IFF_TAP_WITH_VNET_HEADER))
+    run(["/bin/busybox", "ifconfig", "tap0", HOST, "up"])
+    return tap, socket.socket(), socket.socket(type=socket.SOCK_DGRAM)
+
+
+class Tap:
+    def __init__(self, harness: Harness) -> None:
+        with ThreadPoolExecutor(1) as pool:
+            self.fd, self._stream, self._datagrams = pool.submit(_open_in_new_namespace).result()
+        harness.on_close(lambda: os.close(self.fd))
+        harness.on_close(self._stream.close)
+        harness.on_close(self._datagrams.close)
+        self._dice = random.Random(1)
+        self.arguments = ["-netdev", f"tap,id=net,fd={self.fd},vhost=on",
+                          "-device", "virtio-net-pci,netdev=net,romfile="]
+
+    def connect(self, guest: Machine) -> None:
+        """To an echo server, which this starts in the guest."""
+        guest.run(f"ifconfig eth0 {GUEST} up; nc -l -p {PORT} -e cat </dev/null >/dev/null 2>&1 &"
+                  f"until netstat -ltn | grep -q :{PORT}; do sleep 0.1; done")
+        self._stream.settimeout(TIMEOUT)
+        self._stream.connect((GUEST, PORT))
+
+    def echo(self, size: int = 32768) -> None:
+        """Asserts that random bytes come back as they were sent."""
+        sent, received = self._dice.randbytes(size), b""
+        self._stream.sendall(sent)
+        while len(received) < size and (part := self._stream.recv(size)):
+            received += part
+        assert received == sent
+
+    def knock(self) -> None:
+        """Sends a packet that vhost-net has to write into guest RAM."""
+        self._datagrams.sendto(bytes(1000), (GUEST, PORT))
