@@ -3,6 +3,7 @@
 
 import json
 import os
+import shutil
 import signal
 from pathlib import Path
 
@@ -149,6 +150,35 @@ def test_an_upgrade_under_load_restores_no_pages(service, domain, busy):
     assert on_disk(service) > 8 * MIB
     assert service.pid == pid
     assert service.log().count("is released") == releases
+
+
+def test_needrestart_restores_no_pages(service, domain):
+    pid, restarts = service.pid, service.log().count("restarting as")
+    library = Path("/usr/lib/x86_64-linux-gnu/libjson-glib-1.0.so.0").resolve()
+    shutil.copy(library, f"{library}.new")
+    os.rename(f"{library}.new", library)
+    run(["needrestart", "-l", "-r", "a"])
+    wait_for(lambda: service.log().count("restarting as") > restarts or service.pid != pid,
+             "the daemon to be replaced")
+    service.wait_answering()
+
+    assert service.pid == pid and on_disk(service) > 8 * MIB
+    assert "(deleted)" not in next(line for line in open(f"/proc/{pid}/maps") if "json" in line)
+
+
+def test_systemd_keeps_a_userfaultfd_for_as_long_as_its_vm_runs(harness, service, domain):
+    def stored():
+        return int(service.show("NFileDescriptorStore"))
+
+    wait_for(lambda: stored() == 1, "only the domain's to be stored")
+    vm = NativeVm(harness, service, "brief", mib=8)
+    pid = service.pid
+    os.kill(pid, signal.SIGKILL)
+    service.wait_replaced(pid)
+    service.wait_managed("brief")
+    assert stored() == 2
+    vm.kill()
+    wait_for(lambda: stored() == 1, "the other to be dropped")
 
 
 def test_a_block_device_that_appears_later_can_be_a_tier(harness, service):

@@ -5,7 +5,7 @@ import os
 
 import pytest
 
-from tests.lib import BUILD, ROOT
+from tests.lib import BUILD, ROOT, wait_for
 from tests.lib.base import run
 from tests.lib.native import NativeVm
 
@@ -58,6 +58,23 @@ def test_the_qemu_that_a_domain_names_is_not_removed(root, name):
     done = script(root, "vmtier-qemu.prerm", "remove")
 
     assert done.returncode == 1 and name in done.stderr
+
+
+def test_needrestarts_hook_makes_the_daemon_execute_itself(harness, root):
+    """./run service has the real needrestart and systemctl."""
+    daemon = harness.daemon()
+    vm = NativeVm(harness, daemon, "db", mib=4)
+    vm.fill(4)
+    daemon.cli("reclaim", "db", "all")
+    systemctl = root / "systemctl"
+    systemctl.write_text(f'#!/bin/sh\n[ "$1 $4" = "kill vmtier.service" ] && '
+                         f'kill -s "${{3#--signal=SIG}}" {daemon.pid}\n')
+    systemctl.chmod(0o755)
+    run([root / "etc/needrestart/restart.d/vmtier.service"], env={"PATH": str(root)})
+    wait_for(lambda: daemon.log().count("is managed") == 2, "the new daemon to take the VM")
+
+    assert vm.resident_bytes() == 0
+    vm.verify()
 
 
 def test_the_apparmor_rules_come_and_go_and_the_operators_stay(root):

@@ -359,7 +359,8 @@ static void test_random_hosts(void)
                         verdict.shortfall != SHORTFALL_NONE);
         for (size_t i = 0; i < scene.count; i++) {
             const ArbiterVm *vm = &scene.vms[i];
-            bool is_spared = vm->class == VM_CLASS_LC && has_be_without_disk(&scene);
+            /* Nobody gives up what it needs to run for the sake of such a VM. */
+            bool is_spared = has_be_without_disk(&scene);
 
             if (vm->class != VM_CLASS_OFF && vm->disk_usable &&
                 ((verdict.shortfall && !is_spared) || scene.orders[i].max_unmet))
