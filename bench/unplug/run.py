@@ -32,9 +32,11 @@ def main() -> None:
                     print(f"{sum(seconds):5.0f} s: {len(seconds)} rounds", flush=True)
         guest.guest.workload.verify()
 
+    print(f"The guest refused {guest.done['unplug refused']} requests, and was asked again.\n")
     report = Report("unplug")
     report.add("rounds", len(seconds), options.rounds, "rounds")
     report.add("worst_round_vs_median", max(seconds), statistics.median(seconds), "s")
+    report.details = dict(guest.done)
     report.finish()
 
 

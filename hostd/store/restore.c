@@ -89,6 +89,7 @@ int store_read_begin(Store *store, FrameIndex frame, FrameRange window, StoreRea
     traffic_begin(&slab->volume->tier->reads);
     read->first_slot = first;
     read->fd = slab->volume->fd;
+    read->may_block = slab->volume->on_fuse;
     read->offset = slot_offset(&store->slabs, first);
     read->length = (last - first + 1) * store->pool.page_bytes;
     return 0;

@@ -154,6 +154,7 @@ typedef struct {
     int fd;
     uint64_t offset;
     uint32_t length;
+    bool may_block; /* even to start it: FUSE waits once a dozen reads are under way */
     FrameRange window;
     uint32_t covered; /* bit i: the read covers frame window.first + i */
     /* Private. */

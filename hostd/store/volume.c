@@ -2,7 +2,9 @@
 #include "store/volume.h"
 
 #include <fcntl.h>
+#include <linux/magic.h>
 #include <sys/file.h>
+#include <sys/vfs.h>
 
 #include "store/file.h"
 #include "util/clock.h"
@@ -53,9 +55,11 @@ static Volume *volume_new(Tiers *tiers, Tier *tier, const char *dir, unsigned nu
 static int attach(Volume *volume, bool create)
 {
     int fd = volume->tier->ops->attach(volume->tier, &volume->owner, create);
+    struct statfs system;
 
     if (fd < 0)
         return fd;
+    volume->on_fuse = fstatfs(fd, &system) == 0 && system.f_type == FUSE_SUPER_MAGIC;
     volume->fd = fd;
     volume->direct = fcntl(fd, F_GETFL) & O_DIRECT;
     return 0;

@@ -15,6 +15,7 @@ typedef struct {
     TierOwner owner;
     int fd;
     bool direct;
+    bool on_fuse;
     _Atomic bool fenced;
     uint64_t recorded_limit_bytes;
     double recorded_price;

@@ -6,13 +6,14 @@ No signal wakes those threads. Run with --kernel 6.1 too, where vhost-net's is n
 
 import contextlib
 import os
+import time
 from pathlib import Path
 
 import pytest
 
 from tests.lib import Image, holds_for, wait_for
 from tests.lib.base import is_running, is_stopped
-from tests.lib.churn import evicting
+from tests.lib.churn import evicting, swap_ins
 from tests.lib.faulty_disk import HANG, FaultyDisk
 from tests.lib.fd_store import FdStore
 from tests.lib.native import NativeVm
@@ -20,6 +21,7 @@ from tests.lib.tap import MODULES, Tap
 
 # What it takes a QEMU to end, with room for a slow host.
 END_SECONDS = 60
+NO_PREFETCH = "[prefetch]\nenabled = false\n"
 
 
 def sleepers(prefix, function="handle_userfault"):
@@ -68,19 +70,28 @@ def test_vhost_net_loses_no_byte_to_eviction_and_does_not_block_sigkill(harness)
 def test_a_qemu_that_was_reset_and_killed_ends_once_a_daemon_is_back(harness, way):
     if way == "pidfd" and Path("/proc/sys/kernel/osrelease").read_text().startswith("6.1."):
         pytest.skip("only systemd's store reaches the descriptors of such a process before 6.9")
-    daemon = harness.daemon(start=False)
+    daemon = harness.daemon(config=NO_PREFETCH, start=False)
     store = FdStore(harness, daemon) if way == "store" else None
     daemon.start()
     guest = harness.guest("guest", daemon, memory_mib=128)
-    guest.workload.fill(16)
-    daemon.cli("reclaim", "guest", "all")
-    # All that it needs but the workload's pages comes back, so it faults only in user mode.
-    guest.workload.hot(0.1)
-    guest.run("sleep 1; workload main counters")
-    daemon.kill()
-    with contextlib.suppress(TimeoutError):
-        guest.workload.scan(timeout=1)
-    wait_for(lambda: sleepers("kworker"), "an asynchronous fault to wait")
+    guest.workload.fill(32)
+    guest.workload.hot(32, pause_ms=0)
+
+    def stalls_asynchronously():
+        """A fault in the guest's kernel may come first, and that one stops the vCPU itself."""
+        if not daemon.running:
+            store.start_daemon() if store else daemon.start()
+        daemon.wait_managed("guest")
+        guest.pause()
+        daemon.cli("reclaim", "guest", "all")
+        before = swap_ins(daemon, "guest")
+        guest.resume()
+        wait_for(lambda: swap_ins(daemon, "guest") > before + 2000, "a part of its pass")
+        daemon.kill()
+        time.sleep(1)
+        return sleepers("kworker") and not sleepers("qemu")
+
+    wait_for(stalls_asynchronously, "an asynchronous fault to wait")
     with contextlib.suppress(TimeoutError):
         guest.qmp.execute("system_reset", timeout=1)
     wait_for(lambda: sleepers("", "kvm_clear_async_pf"), "the reset to wait for that fault")
@@ -96,13 +107,13 @@ def test_a_qemu_that_was_reset_and_killed_ends_once_a_daemon_is_back(harness, wa
 def test_a_stalled_vm_leaves_the_kernels_workers_to_the_others(harness):
     """KVM's faults wait in a queue that runs 256 at a time on each CPU."""
     disk = FaultyDisk(harness)
-    daemon = harness.daemon(tiers=[disk.path], config="[prefetch]\nenabled = false\n")
-    harness.on_close(disk.heal)
+    daemon = harness.daemon(tiers=[disk.path], config=NO_PREFETCH)
     lc, be = (NativeVm(harness, daemon, name, name, 4) for name in ("lc", "be"))
     for vm in lc, be:
         os.sched_setaffinity(vm.process.pid, {min(os.sched_getaffinity(0))})
         vm.fill(2)
         daemon.cli("reclaim", vm.name, "all")
+    harness.on_close(disk.heal)  # first, since a VM cannot end before its faults have
     disk.set(read_pace=HANG)
     be.tell("vcpus", 300)
     wait_for(lambda: is_stopped(be.process.pid) or sleepers("kworker") >= 256, "faults to pile up")

@@ -4,7 +4,7 @@
 import random
 import time
 from collections import Counter
-from typing import Callable
+from typing import Callable, Optional
 
 from .bare import memfd
 from .base import MIB, Arguments, wait_for
@@ -16,6 +16,10 @@ from .image import Image
 NODE_MIB = 96
 IMAGE = Image(modules=("virtio_balloon",))
 AIO_MODES = ("threads", "native", "io_uring")
+# In the guest's ACPI status reports: an eject request; success, and in progress.
+OST_EJECT = 3
+OST_GOING_WELL = (0, 0x84)
+DIAGNOSIS = "dmesg | tail -n 30; grep -l acpi /proc/[0-9]*/stack | xargs -r cat"
 
 
 class TorturedGuest:
@@ -79,6 +83,24 @@ class TorturedGuest:
         self.guest.reboot()
         self._load()
 
+    def _unplug(self) -> None:
+        """Asks again only after a refusal: a spare request would eject the next DIMM."""
+        def answer() -> Optional[str]:
+            if not qmp.execute("query-memory-devices"):
+                return "unplugged"
+            (slot,) = (slot for slot in qmp.execute("query-acpi-ospm-status")
+                       if slot["slot-type"] == "DIMM")
+            refused = slot["source"] == OST_EJECT and slot["status"] not in OST_GOING_WELL
+            return "refused" if refused else None
+
+        qmp = self.guest.qmp
+        qmp.execute("device_del", {"id": "dimm"})
+        while wait_for(answer, "the guest to answer the request to unplug") == "refused":
+            self.done["unplug refused"] += 1
+            time.sleep(1)  # The last answer stands until the guest takes up the new request.
+            qmp.execute("human-monitor-command", {"command-line": "device_del dimm"})
+            time.sleep(1)
+
     def hot_plug(self) -> None:
         qmp = self.guest.qmp
         qmp.execute("object-add", {"qom-type": "memory-backend-memfd", "id": "more",
@@ -91,14 +113,7 @@ class TorturedGuest:
         self._evict()
         extra.verify()
         extra.exit()
-
-        def unplugged() -> bool:
-            if not qmp.execute("query-memory-devices"):
-                return True
-            self.guest.qmp.execute("human-monitor-command", {"command-line": "device_del dimm"})
-            return False
-
-        wait_for(unplugged, "the guest to give the memory up")
+        self._unplug()
         wait_for(lambda: not qmp.execute("human-monitor-command",
                                          {"command-line": "object_del more"}), "its block to go")
 
@@ -138,7 +153,8 @@ class TorturedGuest:
         try:
             action()
         except (AssertionError, RuntimeError, TimeoutError) as error:
-            error.add_note(f"in {action.__name__}:\n{self.guest.run('dmesg | tail -n 30')}")
+            error.add_note(f"in {action.__name__}:\n{self.guest.run(DIAGNOSIS)}")
+            error.add_note(str(self.guest.qmp.execute("query-acpi-ospm-status")))
             raise
 
     def step(self) -> None:

@@ -111,6 +111,8 @@ def build_project(mutant: Mutant) -> dict[str, str]:
     build = copy_project(mutant)
     if mutant.file.startswith("guest-agent/module/"):
         return {"VMTIER_MODULE_SOURCES": str(WORK / "source/guest-agent/module")}
+    if mutant.file.startswith(("debian/", "dist/")):
+        return {"VMTIER_PACKAGING": str(WORK / "source")}
     programs = {"VMTIER_DAEMON": "hostd/vmtierd", "VMTIER_CLI": "cli/vmtier",
                 "VMTIER_CRASH_DAEMON": "tests/client/vmtierd-crash"}
     build_step(["ninja", "-C", build, *programs.values()])

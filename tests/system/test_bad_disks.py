@@ -66,12 +66,14 @@ def test_a_hung_write_holds_up_no_fault_and_no_guest_write(rig):
     be.verify()
 
 
-def test_lc_faults_do_not_queue_behind_hung_reads(rig):
+def test_other_vms_faults_do_not_queue_behind_hung_reads(harness, rig):
     disk, daemon, lc, be = rig
     daemon.cli("reclaim", "be", "all")
     disk.set(read_pace=HANG)
     be.churn(threads=40)
     assert_lc_is_served(daemon, lc)
+    # It shares the fault threads of its class with the VM that waits.
+    NativeVm(harness, daemon, "other", "be").ask("fill", 1024, 0, timeout=30)
     disk.heal()
     wait_for(lambda: be.counters().operations > 5000, "the BE VM to go on")
     be.stop()

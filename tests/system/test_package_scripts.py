@@ -2,6 +2,7 @@
 """What dpkg would run for the host's packages, on a root directory of the test's own."""
 
 import os
+from pathlib import Path
 
 import pytest
 
@@ -10,6 +11,7 @@ from tests.lib.base import run
 from tests.lib.native import NativeVm
 
 INCLUDE = "include if exists <abstractions/libvirt-qemu.d/vmtier>\n"
+PACKAGING = Path(os.environ.get("VMTIER_PACKAGING", ROOT))
 
 
 @pytest.fixture
@@ -22,7 +24,7 @@ def root(harness):
 
 
 def script(root, name, action):
-    return run([ROOT / "debian" / name, action], check=False,
+    return run([PACKAGING / "debian" / name, action], check=False,
                env={**os.environ, "DPKG_ROOT": str(root)})
 
 
@@ -70,7 +72,8 @@ def test_needrestarts_hook_makes_the_daemon_execute_itself(harness, root):
     systemctl.write_text(f'#!/bin/sh\n[ "$1 $4" = "kill vmtier.service" ] && '
                          f'kill -s "${{3#--signal=SIG}}" {daemon.pid}\n')
     systemctl.chmod(0o755)
-    run([root / "etc/needrestart/restart.d/vmtier.service"], env={"PATH": str(root)})
+    assert os.access(root / "etc/needrestart/restart.d/vmtier.service", os.X_OK)
+    run([PACKAGING / "dist/needrestart.sh"], env={"PATH": str(root)})
     wait_for(lambda: daemon.log().count("is managed") == 2, "the new daemon to take the VM")
 
     assert vm.resident_bytes() == 0

@@ -103,6 +103,7 @@ static void start_or_defer(const Fault *fault)
     read->io.fd = read->plan.fd;
     read->io.offset = read->plan.offset;
     read->io.size_bytes = read->plan.length;
+    read->io.may_block = read->plan.may_block;
     read->io.done = read_done;
     atomic_store_explicit(&read->issued_ns, clock_now_ns(), memory_order_relaxed);
     fault_thread_read(fault->thread, &read->io);

@@ -176,6 +176,7 @@ void fault_thread_read(FaultThread *thread, DiskRead *read)
         return;
     }
     io_uring_prep_read(request, read->fd, read->buffer, read->size_bytes, read->offset);
+    io_uring_sqe_set_flags(request, read->may_block ? IOSQE_ASYNC : 0);
     io_uring_sqe_set_data(request, read);
     /* If this fails the request stays queued, and run() submits it again. */
     io_uring_submit(&thread->ring);

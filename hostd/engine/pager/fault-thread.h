@@ -44,6 +44,7 @@ struct DiskRead {
     int fd;
     uint64_t offset;
     uint32_t size_bytes;
+    bool may_block; /* so a worker has to start it */
     void *buffer;
     void (*done)(DiskRead *read, ssize_t result);
 };
