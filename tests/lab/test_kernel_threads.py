@@ -5,23 +5,24 @@ No signal wakes those threads. Run with --kernel 6.1 too, where vhost-net's is n
 """
 
 import contextlib
+import ctypes
 import os
-import time
 from pathlib import Path
 
 import pytest
 
-from tests.lib import Image, holds_for, wait_for
+from tests.lib import MIB, PAGE, Image, holds_for, wait_for
 from tests.lib.base import is_running, is_stopped
-from tests.lib.churn import evicting, swap_ins
+from tests.lib.churn import evicting
 from tests.lib.faulty_disk import HANG, FaultyDisk
 from tests.lib.fd_store import FdStore
+from tests.lib.machine import RAM_MEMFD
 from tests.lib.native import NativeVm
 from tests.lib.tap import MODULES, Tap
 
+RAM_MIB = 128
 # What it takes a QEMU to end, with room for a slow host.
 END_SECONDS = 60
-NO_PREFETCH = "[prefetch]\nenabled = false\n"
 
 
 def sleepers(prefix, function="handle_userfault"):
@@ -38,9 +39,19 @@ def wait_ended(guest):
     wait_for(lambda: guest.process.poll() is not None, "the killed QEMU to end", END_SECONDS)
 
 
+def read_all_but(guest, addresses):
+    maps = Path(f"/proc/{guest.pid}/maps").read_text().splitlines()
+    base = int(next(line for line in maps if RAM_MEMFD in line).split("-")[0], 16)
+    byte, vector = ctypes.c_char(), ctypes.c_size_t * 2
+    read = ctypes.CDLL(None).process_vm_readv  # unlike /proc/PID/mem, it waits for a page
+    for address in sorted(set(range(0, RAM_MIB * MIB, PAGE)) - addresses):
+        assert read(guest.pid, vector(ctypes.addressof(byte), 1), 1, vector(base + address, 1), 1,
+                    0) == 1
+
+
 def guest_on_vhost_net(harness, daemon):
     tap = Tap(harness)
-    guest = harness.guest("guest", daemon, memory_mib=128, image=Image(modules=MODULES),
+    guest = harness.guest("guest", daemon, memory_mib=RAM_MIB, image=Image(modules=MODULES),
                           args=tap.arguments, pass_fds=[tap.fd])
     tap.connect(guest)
     tap.echo()
@@ -70,28 +81,20 @@ def test_vhost_net_loses_no_byte_to_eviction_and_does_not_block_sigkill(harness)
 def test_a_qemu_that_was_reset_and_killed_ends_once_a_daemon_is_back(harness, way):
     if way == "pidfd" and Path("/proc/sys/kernel/osrelease").read_text().startswith("6.1."):
         pytest.skip("only systemd's store reaches the descriptors of such a process before 6.9")
-    daemon = harness.daemon(config=NO_PREFETCH, start=False)
+    daemon = harness.daemon(start=False)
     store = FdStore(harness, daemon) if way == "store" else None
     daemon.start()
-    guest = harness.guest("guest", daemon, memory_mib=128)
-    guest.workload.fill(32)
-    guest.workload.hot(32, pause_ms=0)
-
-    def stalls_asynchronously():
-        """A fault in the guest's kernel may come first, and that one stops the vCPU itself."""
-        if not daemon.running:
-            store.start_daemon() if store else daemon.start()
-        daemon.wait_managed("guest")
-        guest.pause()
-        daemon.cli("reclaim", "guest", "all")
-        before = swap_ins(daemon, "guest")
-        guest.resume()
-        wait_for(lambda: swap_ins(daemon, "guest") > before + 2000, "a part of its pass")
-        daemon.kill()
-        time.sleep(1)
-        return sleepers("kworker") and not sleepers("qemu")
-
-    wait_for(stalls_asynchronously, "an asynchronous fault to wait")
+    guest = harness.guest("guest", daemon, memory_mib=RAM_MIB)
+    guest.workload.fill(16)
+    guest.workload.hot(16)
+    pages, _ = guest.workload.addresses()
+    guest.pause()
+    daemon.cli("reclaim", "guest", "all")
+    # The reset loads the kernel anew, below 64 MiB. A signal would reach it in a fault of its own.
+    read_all_but(guest, {address for address in pages if address >= 64 * MIB})
+    daemon.kill()
+    guest.resume()
+    wait_for(lambda: sleepers("kworker"), "an asynchronous fault to wait")
     with contextlib.suppress(TimeoutError):
         guest.qmp.execute("system_reset", timeout=1)
     wait_for(lambda: sleepers("", "kvm_clear_async_pf"), "the reset to wait for that fault")
@@ -107,7 +110,7 @@ def test_a_qemu_that_was_reset_and_killed_ends_once_a_daemon_is_back(harness, wa
 def test_a_stalled_vm_leaves_the_kernels_workers_to_the_others(harness):
     """KVM's faults wait in a queue that runs 256 at a time on each CPU."""
     disk = FaultyDisk(harness)
-    daemon = harness.daemon(tiers=[disk.path], config=NO_PREFETCH)
+    daemon = harness.daemon(tiers=[disk.path], config="[prefetch]\nenabled = false\n")
     lc, be = (NativeVm(harness, daemon, name, name, 4) for name in ("lc", "be"))
     for vm in lc, be:
         os.sched_setaffinity(vm.process.pid, {min(os.sched_getaffinity(0))})

@@ -16,9 +16,9 @@ from .image import Image
 NODE_MIB = 96
 IMAGE = Image(modules=("virtio_balloon",))
 AIO_MODES = ("threads", "native", "io_uring")
-# In the guest's ACPI status reports: an eject request; success, and in progress.
+# In the guest's ACPI status reports: an eject request, and that it is being handled.
 OST_EJECT = 3
-OST_GOING_WELL = (0, 0x84)
+OST_IN_PROGRESS = 0x84
 DIAGNOSIS = "dmesg | tail -n 30; grep -l acpi /proc/[0-9]*/stack | xargs -r cat"
 
 
@@ -84,14 +84,13 @@ class TorturedGuest:
         self._load()
 
     def _unplug(self) -> None:
-        """Asks again only after a refusal: a spare request would eject the next DIMM."""
+        """Linux loses a DIMM that comes while it handles an eject request, even a spare one."""
         def answer() -> Optional[str]:
-            if not qmp.execute("query-memory-devices"):
-                return "unplugged"
             (slot,) = (slot for slot in qmp.execute("query-acpi-ospm-status")
                        if slot["slot-type"] == "DIMM")
-            refused = slot["source"] == OST_EJECT and slot["status"] not in OST_GOING_WELL
-            return "refused" if refused else None
+            if slot["source"] != OST_EJECT or slot["status"] == OST_IN_PROGRESS:
+                return None
+            return "refused" if "device" in slot else "unplugged"
 
         qmp = self.guest.qmp
         qmp.execute("device_del", {"id": "dimm"})
