@@ -12,17 +12,20 @@
 readonly config=$root/tests/lab/kernel.config
 readonly source_package=linux-source-6.12
 
-# Prints apt's record of a package. apt is slow, so it is asked once for each state of its lists.
-describe() {
+# ask_apt ARGUMENT...: apt-cache is slow, so it is asked once for each state of its lists.
+ask_apt() {
     local record
 
-    record=$cache/apt/$1-$(find /var/lib/apt/lists -maxdepth 1 -type f -printf '%f %T@\n' | digest)
+    record=$cache/apt/$({
+        echo "$*"
+        find /var/lib/apt/lists -maxdepth 1 -type f -printf '%f %T@\n'
+    } | digest)
     if [[ ! -s $record ]]; then
         mkdir -p "$cache/apt"
-        apt-cache show --no-all-versions "$1" >"$record.$$" || true
+        apt-cache "$@" >"$record.$$" || true
         mv "$record.$$" "$record"
     fi
-    [[ -s $record ]] || die "apt does not know $1; run apt-get update on Debian 12"
+    [[ -s $record ]] || die "apt does not know ${*: -1}; run apt-get update on Debian 12"
     cat "$record"
 }
 
@@ -46,7 +49,7 @@ decompress() {
 }
 
 unpack_stock() {
-    local package=$1 dir=$2 release=${1#linux-image-}
+    local package=$1 release=$2 dir=$3
 
     download "$package" "$dir"
     [[ -d $dir/lib ]] || mv "$dir/usr/lib" "$dir/lib"
@@ -88,18 +91,27 @@ build_lab() {
     rm -rf "$tree" "${dir:?}/usr" "$dir/log"
 }
 
+# stock PATTERN: the newest such release that has headers too. A signed image can be days behind them.
 stock() {
-    local package
+    local packages release image
 
-    package=$(describe "$1" | awk '$1 == "Depends:" { print $2 }')
-    cached "kernel-${package#linux-image-}" unpack_stock "$package"
+    packages=$(ask_apt search --names-only "^linux-(image|headers)-$1(-unsigned)?$" | cut -d ' ' -f 1)
+    for release in $(sed -n 's/^linux-headers-//p' <<<"$packages" | sort -rV); do
+        for image in "linux-image-$release"{,-unsigned}; do
+            if grep -qxF "$image" <<<"$packages"; then
+                cached "kernel-$release" unpack_stock "$image" "$release"
+                return
+            fi
+        done
+    done
+    die "apt has no kernel $1 with its headers; run apt-get update"
 }
 
 case ${1-} in
-6.1) stock linux-image-amd64 ;;
-6.12) stock linux-image-6.12-amd64 ;;
+6.1) stock '6\.1\.0-[0-9]+-amd64' ;;
+6.12) stock '6\.12\.[0-9]+\+deb12-amd64' ;;
 lab)
-    version=$(describe "$source_package" | grep '^Version:')
+    version=$(ask_apt show --no-all-versions "$source_package" | grep '^Version:')
     key=$({ echo "$version" && grep '^CONFIG_' "$config"; } | digest)
     cached "lab-kernel-$key" build_lab
     ;;

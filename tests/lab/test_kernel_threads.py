@@ -52,7 +52,8 @@ def read_all_but(guest, addresses):
 def guest_on_vhost_net(harness, daemon):
     tap = Tap(harness)
     guest = harness.guest("guest", daemon, memory_mib=RAM_MIB, image=Image(modules=MODULES),
-                          args=tap.arguments, pass_fds=[tap.fd])
+                          args=tap.arguments, pass_fds=tap.fds)
+    tap.hand_over()
     tap.connect(guest)
     tap.echo()
     return tap, guest

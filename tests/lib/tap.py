@@ -35,13 +35,21 @@ def _open_in_new_namespace() -> tuple[int, socket.socket, socket.socket]:
 class Tap:
     def __init__(self, harness: Harness) -> None:
         with ThreadPoolExecutor(1) as pool:
-            self.fd, self._stream, self._datagrams = pool.submit(_open_in_new_namespace).result()
-        harness.on_close(lambda: os.close(self.fd))
+            tap, self._stream, self._datagrams = pool.submit(_open_in_new_namespace).result()
         harness.on_close(self._stream.close)
         harness.on_close(self._datagrams.close)
         self._dice = random.Random(1)
-        self.arguments = ["-netdev", f"tap,id=net,fd={self.fd},vhost=on",
+        # As under libvirt, its number is above those that QEMU takes for itself.
+        with open("/dev/vhost-net", "r+b", 0) as device:
+            vhost = fcntl.fcntl(device, fcntl.F_DUPFD_CLOEXEC, 100)
+        self.fds = [tap, vhost]
+        self.arguments = ["-netdev", f"tap,id=net,fd={tap},vhost=on,vhostfd={vhost}",
                           "-device", "virtio-net-pci,netdev=net,romfile="]
+
+    def hand_over(self) -> None:
+        """Call it once QEMU has started, so that QEMU's end is that of the devices."""
+        for fd in self.fds:
+            os.close(fd)
 
     def connect(self, guest: Machine) -> None:
         """To an echo server, which this starts in the guest."""
