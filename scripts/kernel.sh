@@ -93,10 +93,11 @@ build_lab() {
 
 # stock PATTERN: the newest such release that has headers too. A signed image can be days behind them.
 stock() {
-    local packages release image
+    local packages releases release image
 
     packages=$(ask_apt search --names-only "^linux-(image|headers)-$1(-unsigned)?$" | cut -d ' ' -f 1)
-    for release in $(sed -n 's/^linux-headers-//p' <<<"$packages" | sort -rV); do
+    mapfile -t releases < <(sed -n 's/^linux-headers-//p' <<<"$packages" | sort -rV)
+    for release in "${releases[@]}"; do
         for image in "linux-image-$release"{,-unsigned}; do
             if grep -qxF "$image" <<<"$packages"; then
                 cached "kernel-$release" unpack_stock "$image" "$release"

@@ -90,9 +90,10 @@ class Torture:
             return not self.daemon.running
         host = json.loads(answer.stdout)["host"]
         try:
-            held = sum(vm.resident_bytes() for vm in (*self.scene.vms, newcomer, self.guest.guest))
+            held = self.guest.guest.resident_bytes()
         except (OSError, AssertionError):  # the guest has just moved to another QEMU
             return False
+        held += sum(vm.resident_bytes() for vm in (*self.scene.vms, newcomer))
         return bool(held + host["pool_bytes"] <= OVERRUN * host["budget_bytes"])
 
     @contextlib.contextmanager

@@ -108,7 +108,7 @@ def test_be_memory_goes_before_lc_memory(pair):
     pair.wait_judged()
     pair.squeeze(pair.total() - 40 * MIB)
 
-    assert pair.evicted(lc) == 0
+    assert pair.evicted(lc) == pair.daemon.vm(lc.name)["same_filled_bytes"]  # zeros go first
     assert pair.daemon.vm(be.name)["disk_bytes"] >= 24 * MIB
 
 

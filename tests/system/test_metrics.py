@@ -5,6 +5,7 @@ import contextlib
 import json
 import re
 import signal
+import socket
 import urllib.parse
 from pathlib import Path
 
