@@ -51,12 +51,12 @@ def test_a_tier_without_a_size_shows_what_it_can_hold(harness):
     disk = small_disk(harness, 200)
     (disk / "image").write_bytes(bytes(100 * MIB))
     daemon = harness.daemon(tiers=[disk], config="[tiers]\nkeep-free = 8MiB\n")
-    assert size() == 92 * MIB
+    assert size() == 80 * MIB  # a tenth of the disk stays free
 
     NativeVm(harness, daemon, "vm", "be", 32).fill(32)
     daemon.cli("reclaim", "vm", "all")
     (disk / "another image").write_bytes(bytes(40 * MIB))
-    wait_for(lambda: size() == 52 * MIB, "the size to follow the other files")
+    wait_for(lambda: size() == 40 * MIB, "the size to follow the other files")
 
 
 @mounts
