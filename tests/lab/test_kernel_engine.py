@@ -209,7 +209,8 @@ def lagging_stat(harness, memory):
     copy = harness.new_directory("stat") / "memory.stat"
     with (memory.cgroup / copy.name).open("rb", 0) as real, copy.open("wb", 0) as stale:
         def flush():
-            os.pwrite(stale.fileno(), os.pread(real.fileno(), PAGE, 0).ljust(PAGE - 1), 0)
+            text = os.pread(real.fileno(), PAGE, 0) + b"padding "
+            os.pwrite(stale.fileno(), text.ljust(PAGE // 2, b"0"), 0)
 
         flush()
         run(["mount", "--bind", copy, real.name])
@@ -231,13 +232,16 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene, stat):
     assert pooled > 4 * MIB
 
     daemon.cli("set", "lc", "--class", "be")
-    mapped = scene.lc.mapped_bytes() + scene.be.mapped_bytes()
+    other = scene.be.written_bytes(scene.device)
     with lagging_stat(harness, scene.lc) if stat == "lagging" else contextlib.nullcontext():
-        lower_budget(daemon, used_bytes(daemon) - pooled * 2 // 3)
-        wait_for(lambda: scene.lc.stat("zswap") < pooled / 2, "zswap to shrink")
-    lost = mapped - scene.lc.mapped_bytes() - scene.be.mapped_bytes()
-    print(f"{lost / MIB:.1f} MiB of mapped memory went, for {pooled / MIB:.1f} in the pool")
-    assert lost < pooled / 2, "write-back was taken to be stuck"
+        budget = used_bytes(daemon)
+        # In steps, since pages of zeros go even before this pool.
+        while scene.lc.stat("zswap") >= pooled / 2:
+            lower_budget(daemon, budget := budget - pooled // 3)
+            time.sleep(2)
+    other = scene.be.written_bytes(scene.device) - other
+    print(f"the other VM wrote {other / MIB:.1f} MiB, for {pooled / MIB:.1f} in the pool")
+    assert other < pooled / 8, "write-back was taken to be stuck"
     assert scene.lc.written_bytes(scene.device) - written > pooled / 2
     scene.lc.domain.workload.verify()
 
