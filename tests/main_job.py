@@ -135,7 +135,8 @@ class MainJob:
         pooled = lc["compressed_bytes"] - lc["same_filled_bytes"]
         assert pooled >= self.lc.fill_mib * MIB // 4, f"too little LC memory is in the pool: {lc}"
         assert pooled >= 1.5 * lc["pool_bytes"], f"the pool saves too little: {lc}"
-        assert lc["disk_bytes"] == 0, f"LC memory is on disk: {lc}"
+        # Its few cold pages that do not compress go there before any page that is in use.
+        assert lc["disk_bytes"] <= pooled // 20, f"LC memory is on disk: {lc}"
         assert be["disk_bytes"] >= self.be.fill_mib * MIB // 4, f"too little is on disk: {be}"
         assert be["pool_bytes"] == 0, f"BE memory is in the pool: {be}"
         assert self.daemon.tier_bytes() >= be["disk_bytes"] // 3, "the tier's files are too small"

@@ -500,8 +500,8 @@ const char *shortfall_text(Shortfall shortfall)
         return "VMs that are being migrated or restored cannot give memory up until they have "
                "arrived";
     case SHORTFALL_OUTRUN:
-        return "the VMs grow faster than their pages can be evicted; raise the budget, give an lc "
-               "VM a max, or add a faster tier";
+        return "eviction is not keeping up with the VMs' growth, or with a cut of the budget; if "
+               "that lasts, raise the budget, give an lc VM a max, or add a faster tier";
     default:
         return "";
     }

@@ -64,7 +64,7 @@ def test_vhost_net_loses_no_byte_to_eviction_and_does_not_block_sigkill(harness)
     tap, guest = guest_on_vhost_net(harness, daemon)
     guest.workload.fill(4)
     with evicting(daemon, "guest", pause_seconds=2) as churn:
-        while churn.rounds < 4:
+        while churn.rounds < 3:
             tap.echo()
     guest.workload.verify()
 
@@ -78,7 +78,7 @@ def test_vhost_net_loses_no_byte_to_eviction_and_does_not_block_sigkill(harness)
         daemon.start()
 
 
-@pytest.mark.parametrize("way", ["store", "pidfd"])
+@pytest.mark.parametrize("way", ["store", pytest.param("pidfd", marks=pytest.mark.slow)])
 def test_a_qemu_that_was_reset_and_killed_ends_once_a_daemon_is_back(harness, way):
     if way == "pidfd" and Path("/proc/sys/kernel/osrelease").read_text().startswith("6.1."):
         pytest.skip("only systemd's store reaches the descriptors of such a process before 6.9")

@@ -54,7 +54,7 @@ def test_lc_bursts_into_spare_ram_and_that_is_reported(harness):
     lc.fill(256, "random")
 
     assert daemon.vm("lc")["throttled_faults"] == 0
-    assert "grow faster" in wait_for(lambda: daemon.status()["host"]["unmet"], "a report",
+    assert "not keeping up" in wait_for(lambda: daemon.status()["host"]["unmet"], "a report",
                                      REPORT_SECONDS)
     assert "cannot be met" in daemon.log()
     disk.heal()
