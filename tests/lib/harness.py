@@ -85,8 +85,12 @@ class Harness:
 
     def logs(self) -> dict[str, str]:
         """The end of every log, for the report on a failure."""
+        paths: list[Path] = []
+        for parent, folders, names in os.walk(self.directory):
+            folders[:] = set(folders) - {"mount"}  # a faulty disk may hang
+            paths += (Path(parent, name) for name in names if name.endswith(".log"))
         return {str(path.relative_to(self.directory)): text[-LOG_TAIL:]
-                for path in sorted(self.directory.rglob("*.log")) if (text := read_log(path))}
+                for path in sorted(paths) if (text := read_log(path))}
 
     def daemon(self, budget: Union[str, int, None] = None, *, libvirtd: Optional[Libvirtd] = None,
                config: str = "", tiers: Optional[Arguments] = None, args: Arguments = (),
