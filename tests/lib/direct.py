@@ -12,6 +12,9 @@ from .machine import Machine
 from .qmp import Qmp
 from .shell import PORT_NAME
 
+# A QEMU that has not ended by then waits in the kernel for good.
+KILL_SECONDS = 60
+
 
 class Guest(Machine):
     """Made by Harness.guest(). Its virtio-serial bus, serial.0, has room for more ports."""
@@ -65,7 +68,7 @@ class Guest(Machine):
 
     def kill(self) -> None:
         self.process.kill()
-        self.process.wait()
+        self.process.wait(KILL_SECONDS)
         self.shell.close()
         if "qmp" in vars(self):
             self.qmp.close()
