@@ -187,6 +187,31 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
         assert memory.domain.workload.rewrite().bad == 0
 
 
+def test_zeros_go_before_data(harness, scene):
+    zeros = scene.lc.domain.new_workload("zeros")
+    zeros.fill(24, "zero")
+    daemon = scene.manage(harness)
+    written = scene.be.written_bytes(scene.device)
+    time.sleep(3)  # The search for zeros runs once a second.
+    lower_budget(daemon, used_bytes(daemon) - 12 * MIB)
+
+    assert scene.be.written_bytes(scene.device) - written < 2 * MIB
+    zeros.verify()
+    zeros.exit()
+
+
+def test_a_cgroup_limit_acts_as_a_max(harness, scene):
+    def current():
+        return int((scene.lc.cgroup / "memory.current").read_text()) - scene.lc.stat("file")
+
+    daemon = scene.manage(harness)
+    before = current()
+    with setting(scene.lc.cgroup / "memory.max", str(before + 24 * MIB)):
+        wait_for(lambda: current() < before - 12 * MIB, "it to make its reserve")
+        # At the limit itself the kernel must be able to take pages that do not compress.
+        assert scene.lc.settings().get("memory.zswap.writeback", "1") == "1"
+
+
 def test_min_holds_against_the_kernels_own_reclaim(harness, scene):
     daemon = scene.manage(harness)
     before = scene.be.mapped_bytes()
