@@ -204,7 +204,7 @@ def test_a_cgroup_limit_acts_as_a_max(harness, scene):
     def current():
         return int((scene.lc.cgroup / "memory.current").read_text()) - scene.lc.stat("file")
 
-    daemon = scene.manage(harness)
+    scene.manage(harness)
     before = current()
     with setting(scene.lc.cgroup / "memory.max", str(before + 24 * MIB)):
         wait_for(lambda: current() < before - 12 * MIB, "it to make its reserve")

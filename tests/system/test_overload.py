@@ -54,8 +54,8 @@ def test_lc_bursts_into_spare_ram_and_that_is_reported(harness):
     lc.fill(256, "random")
 
     assert daemon.vm("lc")["throttled_faults"] == 0
-    assert "not keeping up" in wait_for(lambda: daemon.status()["host"]["unmet"], "a report",
-                                     REPORT_SECONDS)
+    unmet = wait_for(lambda: daemon.status()["host"]["unmet"], "a report", REPORT_SECONDS)
+    assert "not keeping up" in unmet
     assert "cannot be met" in daemon.log()
     disk.heal()
     wait_for(lambda: not daemon.status()["host"]["unmet"], "the report to be withdrawn")
