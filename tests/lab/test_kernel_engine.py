@@ -251,10 +251,9 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene, stat):
     if "memory.zswap.writeback" not in scene.lc.settings():
         pytest.skip("this kernel keeps a page in zswap when it reads it")
     daemon = scene.manage(harness)
-    daemon.cli("reclaim", "lc", "24MiB")
-    pooled = scene.lc.stat("zswap")
+    while (pooled := scene.lc.stat("zswap")) < 10 * MIB:
+        daemon.cli("reclaim", "lc", "8MiB")
     written = scene.lc.written_bytes(scene.device)
-    assert pooled > 4 * MIB
 
     daemon.cli("set", "lc", "--class", "be")
     other = scene.be.written_bytes(scene.device)

@@ -58,6 +58,7 @@ typedef struct {
     FrameIndex write_back_cursor;
     uint64_t split_ns;
     StatLag lag;
+    unsigned fruitless_write_backs; /* in a row */
 
     /* Never held across a call that may wait. What work changes, work may read without it. */
     pthread_mutex_t lock;

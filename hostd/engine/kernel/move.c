@@ -13,6 +13,8 @@
 #define SWEEP_BYTES (2 * MIB)
 #define RECLAIM_NS  (200 * NS_PER_MS)
 #define SPLIT_NS    (5 * NS_PER_SECOND)
+/* A memory.stat that was brought up to date in the middle of a move hides what that one freed. */
+#define FRUITLESS_WRITE_BACKS 4U
 
 static FrameIndex region_of(FrameIndex frame)
 {
@@ -268,7 +270,10 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
         freed_bytes = bytes_less(before.zswap_bytes, kernel->usage.zswap_bytes);
     }
     kernel_rest(kernel);
-    if (freed_bytes > 0 || (before.cached_bytes > 0 && before.writing_bytes > 0))
+    if (freed_bytes > 0)
+        kernel->fruitless_write_backs = 0;
+    if (freed_bytes > 0 || (before.cached_bytes > 0 && before.writing_bytes > 0) ||
+        ++kernel->fruitless_write_backs < FRUITLESS_WRITE_BACKS)
         return (int64_t)freed_bytes;
 
     pthread_mutex_lock(&kernel->lock);
