@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A guest with a balloon."""
 
+import time
 from typing import Optional
 
-from .base import MIB, wait_for
+from .base import MIB, TIMEOUT
 from .daemon import Daemon
 from .direct import Guest
 from .harness import Harness
@@ -26,4 +27,8 @@ def use_and_free(guest: Guest, mib: int) -> None:
 
 def resize(guest: Guest, mib: int) -> None:
     guest.qmp.execute("balloon", {"value": mib * MIB})
-    wait_for(lambda: guest.qmp.execute("query-balloon")["actual"] == mib * MIB, "the balloon")
+    deadline = time.monotonic() + TIMEOUT
+    # Not wait_for(), whose pauses grow too long to time anything by.
+    while guest.qmp.execute("query-balloon")["actual"] != mib * MIB:
+        assert time.monotonic() < deadline, "the balloon hangs"
+        time.sleep(0.01)
