@@ -9,6 +9,7 @@
 #include <math.h>
 
 #include "util/clock.h"
+#include "util/size.h"
 
 #define MAX_HEADROOM  0.1 /* of the limit, however fast VMs grow */
 #define NEAR_FRACTION 0.8
@@ -75,11 +76,6 @@ typedef struct {
     bool spares_lc;         /* the limit is only the budget */
 } Plan;
 
-static uint64_t excess(uint64_t bytes, uint64_t limit)
-{
-    return bytes > limit ? bytes - limit : 0;
-}
-
 static uint64_t planned_use(const ArbiterVm *vm, const ArbiterOrder *order)
 {
     return vm->resident_bytes + vm->pool_bytes - order->zero_bytes - order->evict_bytes -
@@ -136,9 +132,9 @@ static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order
         return order->thrashing ? 0 : all_cold_bytes;
     case SOURCE_UNJUDGED:
         return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes,
-                                       excess(vm->resident_bytes, WORKING_BYTES)));
+                                       size_less(vm->resident_bytes, WORKING_BYTES)));
     case SOURCE_WARM:
-        return excess(vm->resident_bytes, WORKING_BYTES);
+        return size_less(vm->resident_bytes, WORKING_BYTES);
     default:
         return vm->resident_bytes;
     }
@@ -149,22 +145,22 @@ static uint64_t available(const Plan *plan, size_t i, Stage stage)
     const ArbiterVm *vm = &plan->vms[i];
     const ArbiterOrder *order = &plan->orders[i];
 
-    uint64_t above_min = excess(vm->resident_bytes, vm->min_bytes);
+    uint64_t above_min = size_less(vm->resident_bytes, vm->min_bytes);
 
     if (vm->class != stage.class || role_of(plan, i) < FENCE_INSIDE || vm->stalled)
         return 0;
     if (stage.source == SOURCE_ZEROS)
-        return excess(MIN(vm->census.zero_bytes, excess(above_min, order->evict_bytes)),
-                      order->zero_bytes);
+        return size_less(MIN(vm->census.zero_bytes, size_less(above_min, order->evict_bytes)),
+                         order->zero_bytes);
     if (!can_evict(plan, vm))
         return 0;
     if (stage.source == SOURCE_POOL)
         return vm->disk_usable && role_of(plan, i) == FENCE_INSIDE_WITH_POOL
-                   ? excess(vm->pool_bytes, order->write_back_bytes)
+                   ? size_less(vm->pool_bytes, order->write_back_bytes)
                    : 0;
     /* The zeros are presumed to be among the coldest. */
-    return excess(MIN(evictable_through(vm, order, stage.source), above_min),
-                  order->zero_bytes + order->evict_bytes);
+    return size_less(MIN(evictable_through(vm, order, stage.source), above_min),
+                     order->zero_bytes + order->evict_bytes);
 }
 
 /* What a VM gives if each is to keep no more than level bytes a share. */
@@ -259,7 +255,7 @@ static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
         bytes = MIN(bytes + frame_bytes - 1, available(plan, i, stage)) / frame_bytes * frame_bytes;
         if (bytes > 0)
             add_to_order(plan, i, stage.source, bytes);
-        need_bytes = excess(need_bytes, bytes);
+        need_bytes = size_less(need_bytes, bytes);
     }
     return need_bytes;
 }
@@ -290,7 +286,8 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
         const ArbiterVm *vm = &plan->vms[i];
 
         if (stage.source == SOURCE_UNJUDGED && vm->class == VM_CLASS_BE)
-            bytes += excess(planned_use(vm, &plan->orders[i]), MAX(vm->min_bytes, WORKING_BYTES));
+            bytes +=
+                size_less(planned_use(vm, &plan->orders[i]), MAX(vm->min_bytes, WORKING_BYTES));
         if (stage.source == SOURCE_WARM && vm->arriving)
             bytes += vm->resident_bytes;
     }
@@ -312,7 +309,7 @@ static bool would_feed_stuck_be(const Plan *plan, Stage stage)
 static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_bytes, double growth)
 {
     uint64_t used_bytes = total_planned_use(plan);
-    uint64_t need_bytes = excess(used_bytes, limit_bytes - headroom_bytes);
+    uint64_t need_bytes = size_less(used_bytes, limit_bytes - headroom_bytes);
 
     if (need_bytes == 0) {
         double soon = (double)used_bytes + growth * NEAR_SECONDS;
@@ -325,8 +322,9 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         if (stages[s].source == SOURCE_COLD)
             tighten_pools(plan);
         if (would_feed_stuck_be(plan, stages[s]))
-            need_bytes = excess(total_planned_use(plan), limit_bytes);
-        need_bytes = take_stage(plan, stages[s], excess(need_bytes, excused_from(plan, stages[s])));
+            need_bytes = size_less(total_planned_use(plan), limit_bytes);
+        need_bytes =
+            take_stage(plan, stages[s], size_less(need_bytes, excused_from(plan, stages[s])));
     }
     return DEMAND_SHORT;
 }
@@ -359,7 +357,7 @@ static void hold_fence(const ArbiterOptions *options, const Plan *all, const Arb
     }
 
     uint64_t headroom_bytes = headroom_under(options, fence->limit_bytes, growth);
-    uint64_t need_bytes = excess(total_planned_use(&plan), fence->limit_bytes - headroom_bytes);
+    uint64_t need_bytes = size_less(total_planned_use(&plan), fence->limit_bytes - headroom_bytes);
     Demand demand = hold_limit(&plan, fence->limit_bytes, headroom_bytes, growth);
 
     if (need_bytes > cold_bytes)
@@ -387,13 +385,13 @@ static void save_idle(const ArbiterOptions *options, Plan *plan, size_t i)
 {
     const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
-    uint64_t working_set_bytes = excess(vm->resident_bytes, vm->census.idle_bytes);
+    uint64_t working_set_bytes = size_less(vm->resident_bytes, vm->census.idle_bytes);
     double allowed = options->idle_swap_in_limit * (double)working_set_bytes;
 
     if (!can_evict(plan, vm) || order->thrashing || vm->census.swap_in_bytes_per_minute > allowed)
         return;
 
-    uint64_t bytes = MIN(vm->census.idle_bytes, excess(vm->resident_bytes, vm->min_bytes));
+    uint64_t bytes = MIN(vm->census.idle_bytes, size_less(vm->resident_bytes, vm->min_bytes));
     order->destination = destination_of(plan, vm, false);
     /* Saving is no reason to push the pool's pages to disk. */
     if (order->destination == DESTINATION_DISK || plan->pool_has_room)
@@ -462,7 +460,7 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
     uint64_t pool_mark = host->pool_limit_bytes - MIN(host->pool_limit_bytes / 32, BATCH_BYTES);
     Plan plan = {vms, orders, count, host->pool_limit_bytes > 0,
                  .pool_has_room = pool_bytes < pool_mark};
-    hold_pool_limit(&plan, excess(pool_bytes, pool_mark));
+    hold_pool_limit(&plan, size_less(pool_bytes, pool_mark));
     for (size_t i = 0; i < count; i++) {
         save_idle(options, &plan, i);
         hold_max(options, &plan, i);
@@ -476,9 +474,8 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
 
     for (size_t i = 0; i < count; i++)
         orders[i].demand = MAX(orders[i].demand, verdict.demand);
-    verdict.ordered_bytes = verdict.used_bytes - total_planned_use(&plan);
-    verdict.has_orders = verdict.ordered_bytes > 0;
-    verdict.shortfall_bytes = excess(total_planned_use(&plan), host->budget_bytes);
+    verdict.has_orders = total_planned_use(&plan) < verdict.used_bytes;
+    verdict.shortfall_bytes = size_less(total_planned_use(&plan), host->budget_bytes);
     if (verdict.shortfall_bytes > 0)
         verdict.shortfall = explain_shortfall(&plan, verdict.shortfall_bytes);
     return verdict;

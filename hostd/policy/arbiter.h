@@ -94,7 +94,6 @@ typedef struct {
     uint64_t headroom_bytes;
     Demand demand;
     bool has_orders;
-    uint64_t ordered_bytes;   /* what all orders together should free */
     Shortfall shortfall;      /* why the budget itself (not the headroom) cannot be met */
     uint64_t shortfall_bytes; /* by how much, once all orders are carried out */
 } ArbiterVerdict;

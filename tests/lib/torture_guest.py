@@ -6,15 +6,14 @@ import time
 from collections import Counter
 from typing import Callable, Optional
 
+from .balloon import IMAGE
 from .bare import memfd
 from .base import MIB, Arguments, wait_for
 from .daemon import Daemon
 from .direct import Guest
 from .harness import Harness
-from .image import Image
 
 NODE_MIB = 96
-IMAGE = Image(modules=("virtio_balloon",))
 AIO_MODES = ("threads", "native", "io_uring")
 # In the guest's ACPI status reports: an eject request, and that it is being handled.
 OST_EJECT = 3

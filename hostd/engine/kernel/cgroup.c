@@ -244,19 +244,19 @@ void cgroup_read_usage(const Cgroup *cgroup, SwapUsage *usage)
     /* The anonymous lists hold what is mapped, what is shared, and the swap cache. */
     uint64_t shared_bytes = stat_value(text, "shmem");
     uint64_t unmapped_bytes =
-        bytes_less(stat_value(text, "active_anon") + stat_value(text, "inactive_anon"),
-                   stat_value(text, "anon") + shared_bytes);
+        size_less(stat_value(text, "active_anon") + stat_value(text, "inactive_anon"),
+                  stat_value(text, "anon") + shared_bytes);
     uint64_t cached_bytes = stat_value(text, "swapcached");
 
     *usage = (SwapUsage){
         .zswapped_bytes = stat_value(text, "zswapped"),
         .zswap_bytes = stat_value(text, "zswap"),
         .zero_bytes = frames_to_bytes(
-            bytes_less(stat_value(text, "swpout_zero"), stat_value(text, "swpin_zero"))),
+            size_less(stat_value(text, "swpout_zero"), stat_value(text, "swpin_zero"))),
         .cached_bytes = MIN(unmapped_bytes, cached_bytes),
-        .unmapped_shared_bytes = bytes_less(shared_bytes, stat_value(text, "file_mapped")),
+        .unmapped_shared_bytes = size_less(shared_bytes, stat_value(text, "file_mapped")),
         .writing_bytes = stat_value(text, "file_writeback"),
-        .file_bytes = bytes_less(stat_value(text, "file"), shared_bytes),
+        .file_bytes = size_less(stat_value(text, "file"), shared_bytes),
         .huge_bytes = stat_value(text, "anon_thp"),
     };
 }

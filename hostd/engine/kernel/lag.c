@@ -17,12 +17,12 @@ bool stat_lag_correct(StatLag *lag, SwapUsage *usage, uint64_t now_ns)
         *lag = (StatLag){.reading = *usage};
     if (usage->zswap_bytes > 0) {
         double kept =
-            (double)bytes_less(usage->zswap_bytes, lag->zswap_bytes) / (double)usage->zswap_bytes;
+            (double)size_less(usage->zswap_bytes, lag->zswap_bytes) / (double)usage->zswap_bytes;
 
         usage->zswapped_bytes = (uint64_t)((double)usage->zswapped_bytes * kept);
     }
-    usage->zswap_bytes = bytes_less(usage->zswap_bytes, lag->zswap_bytes);
-    usage->cached_bytes = bytes_less(usage->cached_bytes, lag->cached_bytes);
+    usage->zswap_bytes = size_less(usage->zswap_bytes, lag->zswap_bytes);
+    usage->cached_bytes = size_less(usage->cached_bytes, lag->cached_bytes);
     return changed || !overdue;
 }
 

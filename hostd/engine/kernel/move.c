@@ -144,7 +144,7 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     /* It may take file cache and swap cache first. */
     while (status == 0 && went == 0) {
         status = cgroup_reclaim(kernel->cgroup, frames_to_bytes(count));
-        went = bytes_less(before_bytes, kernel_measure(kernel)) / frame_size_bytes();
+        went = size_less(before_bytes, kernel_measure(kernel)) / frame_size_bytes();
         if (clock_now_ns() >= deadline_ns)
             break;
     }
@@ -171,7 +171,7 @@ static uint64_t drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
     uint64_t mapped_bytes = kernel_measure(kernel);
     SwapUsage before = kernel->usage;
 
-    size_bytes = MIN(size_bytes, bytes_less(before.cached_bytes, before.writing_bytes));
+    size_bytes = MIN(size_bytes, size_less(before.cached_bytes, before.writing_bytes));
     if (size_bytes == 0)
         return 0;
 
@@ -183,10 +183,10 @@ static uint64_t drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
     if (done)
         assume_unless_shown(kernel, &before, 0, size_bytes);
 
-    uint64_t file_bytes = bytes_less(before.file_bytes, kernel->usage.file_bytes);
+    uint64_t file_bytes = size_less(before.file_bytes, kernel->usage.file_bytes);
 
-    kernel->unswept_bytes = bytes_less(kernel->unswept_bytes, bytes_less(size_bytes, file_bytes));
-    return bytes_less(before.cached_bytes, kernel->usage.cached_bytes);
+    kernel->unswept_bytes = size_less(kernel->unswept_bytes, size_less(size_bytes, file_bytes));
+    return size_less(before.cached_bytes, kernel->usage.cached_bytes);
 }
 
 /*
@@ -267,7 +267,7 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
 
         assume_unless_shown(kernel, &before, (uint64_t)((double)before.zswap_bytes * MIN(share, 1)),
                             0);
-        freed_bytes = bytes_less(before.zswap_bytes, kernel->usage.zswap_bytes);
+        freed_bytes = size_less(before.zswap_bytes, kernel->usage.zswap_bytes);
     }
     kernel_rest(kernel);
     if (freed_bytes > 0)

@@ -47,7 +47,7 @@ static bool hold_min(KernelEngine *kernel, uint64_t min_bytes)
         uint64_t touched_bytes = frames_to_bytes(counts.resident + counts.evicted);
 
         least_bytes = MAX(least_bytes, whole_frames(min_bytes));
-        swap_bytes = MIN(swap_bytes, whole_frames(bytes_less(touched_bytes, min_bytes)));
+        swap_bytes = MIN(swap_bytes, whole_frames(size_less(touched_bytes, min_bytes)));
     }
     return set(kernel, CGROUP_MIN, least_bytes) && set(kernel, CGROUP_SWAP_MAX, swap_bytes);
 }

@@ -29,11 +29,11 @@ static uint64_t part(uint64_t bytes, double share)
 
 void host_swap_estimate(uint64_t swapped_bytes, SwapUsage *usage)
 {
-    uint64_t all_bytes = bytes_less(meminfo_bytes("SwapTotal"), meminfo_bytes("SwapFree"));
+    uint64_t all_bytes = size_less(meminfo_bytes("SwapTotal"), meminfo_bytes("SwapFree"));
     double share = (double)swapped_bytes / (double)MAX(MAX(all_bytes, swapped_bytes), 1U);
     uint64_t unmapped_bytes =
-        bytes_less(meminfo_bytes("Active(anon)") + meminfo_bytes("Inactive(anon)"),
-                   meminfo_bytes("AnonPages") + meminfo_bytes("Shmem"));
+        size_less(meminfo_bytes("Active(anon)") + meminfo_bytes("Inactive(anon)"),
+                  meminfo_bytes("AnonPages") + meminfo_bytes("Shmem"));
     uint64_t cached_bytes = meminfo_bytes("SwapCached");
 
     *usage = (SwapUsage){

@@ -5,6 +5,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#include "util/size.h"
+
 #define SWAP_FIX                                                                                   \
     "fallocate -l 8G /var/vmtier.swap && chmod 600 /var/vmtier.swap && mkswap /var/vmtier.swap "   \
     "&& swapon /var/vmtier.swap"
@@ -33,8 +35,3 @@ typedef struct {
 void host_swap_read(HostSwap *swap);
 /* The part of the host's usage that falls to so many swapped bytes, if all pages were alike. */
 void host_swap_estimate(uint64_t swapped_bytes, SwapUsage *usage);
-
-static inline uint64_t bytes_less(uint64_t bytes, uint64_t taken_bytes)
-{
-    return bytes > taken_bytes ? bytes - taken_bytes : 0;
-}
