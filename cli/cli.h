@@ -65,6 +65,7 @@ int cli_map(Cli *cli, int argc, char **argv);
 int cli_reclaim(Cli *cli, int argc, char **argv);
 int cli_release(Cli *cli, int argc, char **argv);
 int cli_set(Cli *cli, int argc, char **argv);
+int cli_setup(Cli *cli, int argc, char **argv);
 int cli_status(Cli *cli, int argc, char **argv);
 int cli_trace(Cli *cli, int argc, char **argv);
 int cli_replay(Cli *cli, int argc, char **argv);

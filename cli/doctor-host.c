@@ -13,21 +13,21 @@
 
 #include "doctor.h"
 #include "engine/kernel/swap.h"
+#include "sample/module.h"
+#include "sample/sampler.h"
+#include "setup.h"
 #include "util/fd.h"
+#include "util/process.h"
 #include "util/size.h"
+#include "virt/outlook.h"
+#include "virt/updates.h"
 
 #define QEMU_NAME      "qemu-system-x86_64"
 #define INSTALLED_QEMU "vmtier-qemu"
+#define SLIM_MARK      " (vmtier)" /* ends the version of that build */
 #define APPARMOR_DIR   "/etc/apparmor.d/"
 #define APPARMOR_RULES "abstractions/libvirt-qemu.d/vmtier"
 #define NEW_KERNEL     "install Linux 6.1 or later, and reboot"
-
-static char *read_setting(const char *path)
-{
-    char *content = NULL;
-
-    return g_file_get_contents(path, &content, NULL, NULL) ? g_strstrip(content) : g_strdup("");
-}
 
 static void check_kernel(JsonArray *findings)
 {
@@ -49,7 +49,7 @@ static void check_userfaultfd(JsonArray *findings)
     /* Any user may open one of this kind, and it reports the same features. */
     auto_fd fd = (int)syscall(SYS_userfaultfd, O_CLOEXEC | UFFD_USER_MODE_ONLY);
     struct uffdio_api api = {.api = UFFD_API};
-    g_autofree char *unprivileged = read_setting("/proc/sys/vm/unprivileged_userfaultfd");
+    g_autofree char *unprivileged = setup_read("/proc/sys/vm/unprivileged_userfaultfd");
 
     if (fd < 0 || ioctl(fd, UFFDIO_API, &api) < 0)
         doctor_add(findings, "userfaultfd", VERDICT_WARN,
@@ -81,14 +81,33 @@ static void check_io_uring(JsonArray *findings)
                    "not available to this user: %s", g_strerror(errno));
 }
 
+static const char *module_fix(void)
+{
+    g_autofree char *lockdown = setup_read("/sys/kernel/security/lockdown");
+
+    if (!setup_run(NULL, "modprobe", "--dry-run", VMTIER_HOST_MODULE, NULL))
+        return "install the packages vmtier-dkms and linux-headers-amd64, which build it for Linux "
+               "6.1 to 7.3, and run `" SETUP_FIX "`";
+    if (*lockdown && !strstr(lockdown, "[none]"))
+        return "Secure Boot must know the key of DKMS: run `mokutil --import "
+               "/var/lib/dkms/mok.pub`, "
+               "reboot, and run `" SETUP_FIX "`";
+    return SETUP_FIX;
+}
+
 static void check_sampler(JsonArray *findings)
 {
-    if (access("/sys/kernel/mm/page_idle/bitmap", F_OK) == 0)
-        doctor_add(findings, "sampler", VERDICT_OK, NULL, "idle page tracking allows ept");
+    if (module_instance() != 0)
+        doctor_add(findings, "sampler", VERDICT_OK, NULL, "ept, through the host module");
+    else if (idle_tracking_exists())
+        doctor_add(findings, "sampler", VERDICT_OK, NULL,
+                   "ept, through idle page tracking; the host module would spare domains the "
+                   "monitor commands that taint them");
     else
-        doctor_add(findings, "sampler", VERDICT_WARN,
-                   "boot a kernel with CONFIG_IDLE_PAGE_TRACKING",
-                   "only refault, which costs guests minor faults; ept needs idle page tracking");
+        doctor_add(findings, "sampler", VERDICT_WARN, module_fix(),
+                   "the host module is not loaded. VMs on a stock QEMU have no heat map, trace or "
+                   "idle-after, the kernel chooses their pages, and libvirt marks them as tainted; "
+                   "the pager's sampling costs guests minor faults");
 }
 
 static void check_kernel_engine(JsonArray *findings)
@@ -99,14 +118,17 @@ static void check_kernel_engine(JsonArray *findings)
     if (swap.total_bytes)
         doctor_add(findings, "swap", VERDICT_OK, NULL, "%s", size_format(swap.total_bytes).text);
     else
-        doctor_add(findings, "swap", VERDICT_WARN, SWAP_FIX,
+        doctor_add(findings, "swap", VERDICT_WARN, SETUP_FIX,
                    "there is none, so VMs that cannot have the pager stay unmanaged");
     if (swap.zswap_is_on)
         doctor_add(findings, "zswap", VERDICT_OK, NULL, "it is on");
     else
         doctor_add(findings, "zswap", VERDICT_WARN,
-                   swap.has_zswap ? ZSWAP_FIX : "boot a kernel with CONFIG_ZSWAP",
+                   swap.has_zswap ? SETUP_FIX : "boot a kernel with CONFIG_ZSWAP",
                    "it is off, so the kernel engine cannot compress pages");
+    if (swap.khugepaged_reads_back)
+        doctor_add(findings, "khugepaged", VERDICT_WARN, SETUP_FIX,
+                   "it reads back pages that the kernel engine has evicted");
     if (access("/sys/fs/cgroup/cgroup.controllers", F_OK) == 0)
         doctor_add(findings, "cgroups", VERDICT_OK, NULL, "version 2");
     else
@@ -117,8 +139,6 @@ static void check_kernel_engine(JsonArray *findings)
 
 static void check_kvm(JsonArray *findings)
 {
-    static const char *const modules[] = {"kvm_intel", "kvm_amd"};
-
     if (access("/dev/kvm", F_OK) < 0) {
         doctor_add(findings, "kvm", VERDICT_WARN,
                    "enable virtualization in the firmware, then modprobe kvm_intel or kvm_amd",
@@ -126,16 +146,9 @@ static void check_kvm(JsonArray *findings)
         return;
     }
     doctor_add(findings, "kvm", VERDICT_OK, NULL, "/dev/kvm is there");
-    for (size_t i = 0; i < G_N_ELEMENTS(modules); i++) {
-        g_autofree char *path = g_strdup_printf("/sys/module/%s/parameters/nested", modules[i]);
-        g_autofree char *nested = read_setting(path);
-        g_autofree char *fix = g_strdup_printf("virt-xml VM --edit --cpu disable=%s",
-                                               g_str_has_suffix(modules[i], "amd") ? "svm" : "vmx");
-
-        if (g_str_equal(nested, "Y") || g_str_equal(nested, "1"))
-            doctor_add(findings, "nesting", VERDICT_WARN, fix,
-                       "it is on, which blocks the pager for VMs that get the host's CPU model");
-    }
+    if (virt_host_read(NULL).nesting)
+        doctor_add(findings, "nesting", VERDICT_WARN, "vmtier set VM --prepare",
+                   "it is on, which blocks the pager for VMs that get the host's CPU model");
 }
 
 /* 0 if the path is not on a tmpfs. */
@@ -171,15 +184,15 @@ static void check_pools(JsonArray *findings, const char *runtime_dir, uint64_t l
 /* The rules count only once libvirt's profiles include them. */
 static bool has_apparmor_rules(void)
 {
-    g_autofree char *local = read_setting(APPARMOR_DIR "local/abstractions/libvirt-qemu");
+    g_autofree char *local = setup_read(APPARMOR_DIR "local/abstractions/libvirt-qemu");
 
     return access(APPARMOR_DIR APPARMOR_RULES, F_OK) == 0 && strstr(local, "<" APPARMOR_RULES ">");
 }
 
 static void check_confinement(JsonArray *findings)
 {
-    g_autofree char *selinux = read_setting("/sys/fs/selinux/enforce");
-    g_autofree char *apparmor = read_setting("/sys/module/apparmor/parameters/enabled");
+    g_autofree char *selinux = setup_read("/sys/fs/selinux/enforce");
+    g_autofree char *apparmor = setup_read("/sys/module/apparmor/parameters/enabled");
 
     if (g_str_equal(selinux, "1"))
         doctor_add(findings, "confinement", VERDICT_WARN,
@@ -221,7 +234,9 @@ static void check_qemu(JsonArray *findings, const char *named)
     g_autofree char *qemu = named ? g_strdup(named) : default_qemu();
     g_autoptr(GError) error = NULL;
 
-    if (has_vmtier_object(qemu, &error))
+    bool is_patched = has_vmtier_object(qemu, &error);
+
+    if (is_patched)
         doctor_add(findings, "qemu", VERDICT_OK, NULL, "%s has the vmtier object", qemu);
     else
         doctor_add(findings, "qemu", named ? VERDICT_FAIL : VERDICT_WARN,
@@ -229,6 +244,22 @@ static void check_qemu(JsonArray *findings, const char *named)
                    " from `./run package`, or name a patched QEMU with --qemu",
                    "%s%s", error ? error->message : qemu,
                    error ? "" : " is a stock QEMU, without the vmtier object");
+    if (is_patched && file_search(qemu, SLIM_MARK) == FILE_HAS_IT)
+        doctor_add(
+            findings, "qemu build", VERDICT_WARN,
+            "install the package " INSTALLED_QEMU " from `./run package`",
+            "it is the slim one for tests, without SPICE, a TPM, encryption or network disks");
+}
+
+static void check_qemu_updates(JsonArray *findings)
+{
+    g_autofree char *missed = qemu_missed_updates();
+
+    if (missed)
+        doctor_add(findings, "qemu updates", VERDICT_WARN,
+                   "run `./run package` again, install " INSTALLED_QEMU
+                   ", and restart or migrate its VMs",
+                   "%s, which may include security fixes", missed);
 }
 
 void doctor_check_host(JsonArray *findings, const char *runtime_dir, uint64_t pool_limit_bytes,
@@ -243,4 +274,5 @@ void doctor_check_host(JsonArray *findings, const char *runtime_dir, uint64_t po
     check_confinement(findings);
     check_pools(findings, runtime_dir, pool_limit_bytes);
     check_qemu(findings, qemu);
+    check_qemu_updates(findings);
 }

@@ -25,6 +25,7 @@ static const Command commands[] = {
     {"release", cli_release, "VM", "Restore every page and detach"},
     {"check", cli_check, "FILE|VM", "Show the policy, and what blocks the pager"},
     {"doctor", cli_doctor, "", "Show what this host lacks, and the fix"},
+    {"setup", cli_setup, "", "Ready this host: swap, zswap and the module"},
     {"map", cli_map, "VM", "Draw place, heat and swap-ins across guest RAM"},
     {"trace", cli_trace, "VM FILE", "Record which frames a VM touches"},
     {"replay", cli_replay, "FILE", "Show a trace's swap-in rate against capacity"},

@@ -80,6 +80,8 @@ static Mark mark_place(JsonObject *report G_GNUC_UNUSED, JsonObject *cell)
     map_places(cell, bytes);
     for (Place place = 0; place < PLACE_UNTOUCHED; place++)
         most = bytes[place] > bytes[most] ? place : most;
+    if (most == PLACE_RESIDENT && 2 * member_uint(cell, "huge_bytes") > bytes[most])
+        return (Mark){'H', GREEN};
     return marks[bytes[most] ? most : PLACE_UNTOUCHED];
 }
 
@@ -135,7 +137,8 @@ static void print_map(JsonObject *report)
 {
     view_field("", 0, "%s, by guest-physical address; a character is %s", view_word(report, "name"),
                view_size(report, "cell_bytes").text);
-    print_panel(report, "Place: # resident  + in the pool  . on disk  blank: untouched",
+    print_panel(report,
+                "Place: H huge pages  # small pages  + in the pool  . on disk  blank: untouched",
                 mark_place);
     print_panel(report, "Heat of what is resident: 0 cold to 9 hot  ? not sampled", mark_heat);
     print_panel(report, "Recent swap-ins per frame: . under 1  1 to 9 or more  blank: none",

@@ -24,6 +24,7 @@ static void sim_stats(Engine *engine, EngineStats *stats)
 
     *stats = vm->stats;
     stats->resident_bytes = frames_to_bytes(vm->resident);
+    stats->huge_bytes = frames_to_bytes(vm->huge);
 }
 
 static EngineLayout *sim_layout(Engine *engine)
@@ -38,6 +39,45 @@ static void sim_read_bits(Engine *engine, EngineBits which, FrameRange range, ui
     memcpy(bits, words, range.count / 8);
     if (which >= ENGINE_BITS_SWAPPED_IN)
         memset(words, 0, range.count / 8);
+}
+
+static uint64_t *region_words(uint64_t *bits, FrameIndex frame)
+{
+    return bits + (size_t)(frame / WINDOW_FRAMES) * WINDOW_WORDS;
+}
+
+static void set_huge(SimVm *vm, FrameIndex frame, bool huge)
+{
+    if (bitmap_test(vm->bits[ENGINE_BITS_HUGE], frame) == huge)
+        return;
+    vm->huge += huge ? WINDOW_FRAMES : -WINDOW_FRAMES;
+    memset(region_words(vm->bits[ENGINE_BITS_HUGE], frame), huge ? 0xff : 0, WINDOW_FRAMES / 8);
+}
+
+static void sim_resize_pages(Engine *engine, FrameIndex first, bool huge)
+{
+    SimVm *vm = (SimVm *)engine;
+
+    for (FrameIndex frame = first; huge && frame < first + WINDOW_FRAMES; frame++)
+        sim_vm_apply(vm, (Event){frame, EVENT_ARRIVAL});
+    set_huge(vm, first, huge);
+    vm->resizes++;
+}
+
+void sim_vm_use_huge_pages(SimVm *vm)
+{
+    static const EngineOps ops = {.name = "simulated",
+                                  .can.resize_pages = true,
+                                  .stats = sim_stats,
+                                  .layout = sim_layout,
+                                  .read_bits = sim_read_bits,
+                                  .resize_pages = sim_resize_pages};
+
+    vm->engine.ops = &ops;
+    for (FrameIndex first = 0; first < vm->layout->frame_count; first += WINDOW_FRAMES)
+        set_huge(vm, first,
+                 bitmap_count(region_words(vm->bits[ENGINE_BITS_RESIDENT], first), WINDOW_WORDS) ==
+                     WINDOW_FRAMES);
 }
 
 static int sim_read(Sampler *sampler, SampleWindow *windows, size_t count)
@@ -128,7 +168,8 @@ static uint64_t touch_cost_ns(const SimVm *vm, const TrackerOptions *options)
 
 Tracker *sim_vm_track(SimVm *vm, VmClass class, const TrackerOptions *options, GError **error)
 {
-    static const SamplerOps ops = {"simulated", sim_read, sim_arm, sim_cpu_ns, sim_sampler_free};
+    static const SamplerOps ops = {"simulated", NULL,       sim_read,
+                                   sim_arm,     sim_cpu_ns, sim_sampler_free};
     SimSampler *sampler = g_new(SimSampler, 1);
 
     *sampler = (SimSampler){{&ops, touch_cost_ns(vm, options), .stalls = false}, vm};
@@ -150,6 +191,9 @@ void sim_vm_apply(SimVm *vm, Event event)
         bitmap_set(vm->bits[ENGINE_BITS_SWAPPED_IN], frame);
         vm->stats.swap_ins_pool++;
     }
+    if (vm->huge > 0 && bitmap_test(vm->bits[ENGINE_BITS_HUGE], frame) &&
+        bitmap_test(vm->armed, frame))
+        memset(region_words(vm->armed, frame), 0, WINDOW_FRAMES / 8);
     bitmap_clear(vm->armed, frame);
     bitmap_clear(vm->bits[ENGINE_BITS_EVICTED], frame);
     if (event.kind == EVENT_DISCARD) {
@@ -169,6 +213,7 @@ size_t sim_vm_evict(SimVm *vm, Tracker *tracker, Warmth warmth, size_t max)
     for (size_t i = 0; i < count; i++) {
         if (!sim_vm_is_resident(vm, frames[i]) || bitmap_test(vm->pinned, frames[i]))
             continue;
+        set_huge(vm, frames[i], false);
         bitmap_clear(vm->bits[ENGINE_BITS_RESIDENT], frames[i]);
         bitmap_set(vm->bits[ENGINE_BITS_EVICTED], frames[i]);
         vm->resident--;

@@ -13,6 +13,8 @@ typedef struct {
     uint64_t *bits[SIM_BITS_KINDS];
     uint64_t *armed;
     uint64_t *pinned; /* evict leaves these resident */
+    FrameCount huge;
+    uint64_t resizes;
     FrameCount resident;
     TraceSampler sampler;
     unsigned arms_to_refuse; /* as a VM does that is slow to answer */
@@ -24,6 +26,8 @@ SimVm *sim_vm_new(FrameCount frame_count, TraceSampler sampler);
 void sim_vm_free(SimVm *vm);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(SimVm, sim_vm_free)
 
+/* Before it is tracked: its whole regions become huge pages, which the tracker may resize. */
+void sim_vm_use_huge_pages(SimVm *vm);
 /* The VM must outlive it. */
 Tracker *sim_vm_track(SimVm *vm, VmClass class, const TrackerOptions *options, GError **error);
 

@@ -122,7 +122,11 @@ static void print_agent(JsonObject *agent)
         view_field("Agent", LABEL, "absent; install vmtier-agent in the guest");
         return;
     }
-    if (g_str_equal(state, "no-module"))
+    if (member_string(agent, "reason"))
+        view_field("Agent", LABEL,
+                   "it hides nothing, since %s; upgrade vmtier-agent, or boot another kernel",
+                   member_string(agent, "reason"));
+    else if (g_str_equal(state, "no-module"))
         view_field("Agent", LABEL, "running without its module, so it hides nothing");
     else
         view_field("Agent", LABEL, "%s, hides %s from the guest's swap", state,
@@ -141,9 +145,12 @@ static void print_agent(JsonObject *agent)
 static void print_memory(JsonObject *vm)
 {
     JsonObject *faults = member_object(vm, "faults");
+    const char *source = member_string(vm, "sampler_source");
+    const char *through =
+        g_strcmp0(source, "module") == 0 ? " (host module)" : " (idle page tracking)";
 
-    view_field("Engine", LABEL, "%s, sampler %s, policy %s", view_word(vm, "engine"),
-               view_word(vm, "sampler"), view_word(vm, "policy"));
+    view_field("Engine", LABEL, "%s, sampler %s%s, policy %s", view_word(vm, "engine"),
+               view_word(vm, "sampler"), source ? through : "", view_word(vm, "policy"));
     if (member_string(vm, "engine_reason"))
         view_field("Because", LABEL, "%s", member_string(vm, "engine_reason"));
     if (member_string(vm, "engine_limits"))
@@ -151,6 +158,8 @@ static void print_memory(JsonObject *vm)
     view_field("Resident", LABEL, "%s, of which %s cold and %s warm",
                view_size(vm, "resident_bytes").text, view_size(vm, "cold_bytes").text,
                view_size(vm, "warm_bytes").text);
+    if (member_uint(vm, "huge_bytes"))
+        view_field("Huge pages", LABEL, "%s of that", view_size(vm, "huge_bytes").text);
     if (member_uint(vm, "host_swapped_bytes"))
         view_field("Host swap", LABEL, "holds about %s of that",
                    view_size(vm, "host_swapped_bytes").text);

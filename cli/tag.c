@@ -6,6 +6,7 @@
 #include "util/error.h"
 #include "util/text.h"
 #include "view.h"
+#include "virt/emulator.h"
 #include "virt/report.h"
 
 #define LABEL 8
@@ -21,11 +22,38 @@ static void print_blocker(const char *name)
     view_field("Blocker", LABEL, "%s", name);
 }
 
-/* With prepared, the XML for the next boot has just been edited. */
+static void print_texts(const char *label, JsonArray *texts)
+{
+    for (unsigned i = 0; texts && i < json_array_get_length(texts); i++)
+        view_field(label, LABEL, "%s", json_array_get_string_element(texts, i));
+}
+
+/* A daemon of the first release tells none of this. */
+static void print_outlook(JsonObject *report)
+{
+    JsonArray *edits = member_array(report, "edits");
+    const char *engine = member_string(report, "next_engine");
+    const char *reason = member_string(report, "next_engine_reason");
+
+    print_texts("Edit", edits);
+    if (member_string(report, "not_prepared"))
+        view_field("Kept", LABEL, "its QEMU, RAM and CPU stay as they were, since %s",
+                   member_string(report, "not_prepared"));
+    if (edits && json_array_get_length(edits) > 0 && member_bool(report, "running"))
+        view_field("Next", LABEL,
+                   "shut the VM down and start it to use the new XML; a reboot is not enough");
+    if (reason)
+        view_field("Verdict", LABEL, "%s at its next start: %s",
+                   !engine                        ? "no engine"
+                   : g_str_equal(engine, "pager") ? "the pager"
+                                                  : "the kernel engine",
+                   reason);
+}
+
+/* With prepared, --prepare has just been given, and is no advice. */
 static void print_report(JsonObject *report, bool prepared)
 {
     JsonArray *blockers = member_array(report, "pager_blockers");
-    JsonArray *notes = member_array(report, "notes");
     unsigned blocker_count = blockers ? json_array_get_length(blockers) : 0;
 
     view_field("Name", LABEL, "%s", view_word(report, "name"));
@@ -47,22 +75,25 @@ static void print_report(JsonObject *report, bool prepared)
     }
     if (!blocker_count)
         view_field("Pager", LABEL, "no blockers");
-    for (unsigned i = 0; notes && i < json_array_get_length(notes); i++)
-        view_field("Note", LABEL, "%s", json_array_get_string_element(notes, i));
-    if (prepared && member_bool(report, "running"))
-        view_field("Next", LABEL,
-                   "shut the VM down and start it to use the prepared XML; a reboot is not enough");
+    print_texts("Note", member_array(report, "notes"));
+    print_outlook(report);
 }
 
-static JsonObject *check_file(const char *name, GError **error)
+static JsonObject *check_file(const char *name, const char *qemu, GError **error)
 {
     const char *path = g_str_equal(name, "-") ? "/dev/stdin" : name;
     g_autoptr(GBytes) xml = text_read_file(path, DOMAIN_MAX_XML_BYTES, error);
     g_autoptr(VirtDomain) domain = xml ? virt_domain_parse(xml, path, error) : NULL;
 
+    g_autoptr(Outlook) outlook = outlook_new();
+    VirtHost host = virt_host_read(qemu ? qemu : EMULATOR_DEFAULT_PATH);
+
     if (domain && domain->tag_error)
         fail(error, VMTIER_ERROR_INVALID, "%s", domain->tag_error);
-    return domain && !domain->tag_error ? virt_domain_report(domain) : NULL;
+    if (!domain || domain->tag_error)
+        return NULL;
+    outlook_judge(outlook, domain, &host);
+    return virt_domain_report(domain, outlook);
 }
 
 /* libvirt allows no slash in a domain's name. */
@@ -76,15 +107,24 @@ static bool names_file(const char *text)
 
 int cli_check(Cli *cli, int argc, char **argv)
 {
+    g_autofree char *qemu = NULL;
     gboolean json = FALSE;
-    g_auto(GStrv) operands = cli_parse_json(cli, argc, argv, &json, 1, 1);
+    const GOptionEntry entries[] = {
+        {"qemu", 0, 0, G_OPTION_ARG_FILENAME, &qemu, "The pager's QEMU, for a FILE", "PROGRAM"},
+        CLI_JSON_OPTION(json),
+        {0},
+    };
+    g_auto(GStrv) operands = cli_parse(cli, argc, argv, entries, 1, 1);
     g_autoptr(GError) error = NULL;
 
     if (!operands)
         return EXIT_USAGE;
 
     bool is_file = names_file(operands[0]);
-    g_autoptr(JsonObject) report = is_file ? check_file(operands[0], &error)
+    if (qemu && !is_file)
+        return cli_usage(cli, "--qemu is for a file; for a VM, set emulator in vmtier.conf");
+
+    g_autoptr(JsonObject) report = is_file ? check_file(operands[0], qemu, &error)
                                            : cli_ask(cli, "check", &error, "vm", operands[0], NULL);
     if (!report && is_file)
         return cli_fail("%s", error->message);
@@ -96,7 +136,7 @@ int cli_check(Cli *cli, int argc, char **argv)
     return EXIT_SUCCESS;
 }
 
-static bool check_tag(const VmTagText *text, bool prepare, GError **error)
+static bool check_tag(const VmTagText *text, bool edits, GError **error)
 {
     const char *values[] = {text->vm_class, text->min, text->max, text->shares, text->engine};
 
@@ -105,7 +145,7 @@ static bool check_tag(const VmTagText *text, bool prepare, GError **error)
             return fail(error, VMTIER_ERROR_INVALID,
                         "a value is empty; leave its option out to keep the present one");
     }
-    if (vm_tag_text_is_empty(text) && !prepare)
+    if (vm_tag_text_is_empty(text) && !edits)
         return fail(error, VMTIER_ERROR_INVALID,
                     "there is nothing to set; give --class lc, be or off, or another option");
     return vm_tag_text_check(text, error);
@@ -114,7 +154,7 @@ static bool check_tag(const VmTagText *text, bool prepare, GError **error)
 int cli_set(Cli *cli, int argc, char **argv)
 {
     g_autofree char *vm_class = NULL, *min = NULL, *max = NULL, *shares = NULL, *engine = NULL;
-    gboolean prepare = FALSE, json = FALSE;
+    gboolean prepare = FALSE, unprepare = FALSE, json = FALSE;
     const GOptionEntry entries[] = {
         {"class", 0, 0, G_OPTION_ARG_FILENAME, &vm_class,
          "lc, be or off; required for a VM that has none", "CLASS"},
@@ -124,6 +164,7 @@ int cli_set(Cli *cli, int argc, char **argv)
         {"shares", 0, 0, G_OPTION_ARG_FILENAME, &shares, "Its weight within its class", "N"},
         {"engine", 0, 0, G_OPTION_ARG_FILENAME, &engine, "auto, pager or kernel", "ENGINE"},
         {"prepare", 0, 0, G_OPTION_ARG_NONE, &prepare, "Ready the XML for the pager", NULL},
+        {"unprepare", 0, 0, G_OPTION_ARG_NONE, &unprepare, "Take those edits back", NULL},
         CLI_JSON_OPTION(json),
         {0},
     };
@@ -132,8 +173,10 @@ int cli_set(Cli *cli, int argc, char **argv)
 
     if (!operands)
         return EXIT_USAGE;
-    if (!check_tag(&(VmTagText){vm_class, min, max, shares, engine}, prepare, &error))
+    if (!check_tag(&(VmTagText){vm_class, min, max, shares, engine}, prepare || unprepare, &error))
         return cli_usage(cli, "%s", error->message);
+    if (prepare && unprepare)
+        return cli_usage(cli, "--prepare and --unprepare exclude each other; give one");
 
     g_autoptr(JsonObject) arguments = json_object_new();
     member_set_string(arguments, "vm", operands[0]);
@@ -143,6 +186,7 @@ int cli_set(Cli *cli, int argc, char **argv)
     member_set_string(arguments, "shares", shares ? shares : "");
     member_set_string(arguments, "engine", engine ? engine : "");
     json_object_set_boolean_member(arguments, "prepare", prepare);
+    json_object_set_boolean_member(arguments, "unprepare", unprepare);
 
     g_autoptr(JsonObject) report =
         cli_call(cli, &(CliCall){.command = "set", .arguments = arguments}, &error);

@@ -91,3 +91,11 @@ groups:
         annotations:
           summary: vmtierd on {{ $labels.instance }} cannot reach libvirt
           description: Attached VMs stay managed, but new domains and tags go unseen.
+
+      - alert: VmtierQemuOutdated
+        expr: vmtier_qemu_outdated == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: vmtier-qemu on {{ $labels.instance }} lacks updates of Debian's QEMU
+          description: Build and install the package again, then restart or migrate its VMs.

@@ -33,7 +33,7 @@ _vmtier() {
     [[ $previous == = ]] && previous=${COMP_WORDS[COMP_CWORD - 2]}
     for ((i = 1; i < COMP_CWORD; i++)); do
         case ${COMP_WORDS[i]} in
-        --json | --prepare | --once | --step) ;;
+        --json | --prepare | --unprepare | --once | --step | --yes | --undo) ;;
         -*)
             [[ ${COMP_WORDS[i + 1]} == = ]] && ((i++))
             [[ ${COMP_WORDS[i]} == --runtime-dir || ${COMP_WORDS[i - 1]} == --runtime-dir ]] &&
@@ -50,7 +50,7 @@ _vmtier() {
         --engine) _vmtier_offer "$current" < <(printf '%s\n' auto pager kernel) ;;
         --sort) _vmtier_offer "$current" < <(printf '%s\n' name resident swap-ins p99) ;;
         --policy) _vmtier_offer "$current" < <(printf '%s\n' reuse clock mglru) ;;
-        --runtime-dir | --svg | --qemu) _vmtier_files ;;
+        --runtime-dir | --svg | --qemu | --swap-file) _vmtier_files ;;
         esac
     elif [[ $current == -* ]]; then
         _vmtier_offer "$current" < <("$program" ${command:+"$command"} --help 2>/dev/null |

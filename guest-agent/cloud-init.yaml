@@ -1,5 +1,5 @@
 #cloud-config
-# Installs vmtier-agent in a new Debian 12 guest. Serve the package from a place that the guest can
+# Installs vmtier-agent in a new Debian guest. Serve the package from a place that the guest can
 # reach, and put its address and its SHA-256 sum below.
 package_update: true
 packages:

@@ -7,6 +7,7 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
+#include "figures.h"
 #include "module/uapi.h"
 
 _Static_assert(VMTIER_GUEST_FRAME_SHIFT == VMTIER_AGENT_FRAME_SHIFT, "frames pass unchanged");
@@ -17,6 +18,9 @@ static const char *fix_for(int error)
     case ENOENT:
     case ENODEV:
     case ENXIO:
+        if (kernel_is_unfit("/proc"))
+            return "upgrade vmtier-agent or boot another kernel: the module is for Linux 6.1 to "
+                   "7.3";
         return "load the module with 'modprobe vmtier_guest'; if that fails, see 'dkms status' "
                "and install the headers of the running kernel";
     case EBUSY:

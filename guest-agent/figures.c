@@ -8,6 +8,10 @@
 #include <string.h>
 #include <unistd.h>
 
+/* As module/dkms.conf has them: 1,000 times the first number, plus the second. */
+#define OLDEST_KERNEL 6001
+#define NEWEST_KERNEL 7003
+
 typedef struct {
     char bytes[16384];
 } Text;
@@ -40,7 +44,10 @@ static const char *after(const Text *text, const char *key)
 
 static uint64_t number_after(const Text *text, const char *key)
 {
-    return strtoull(after(text, key), NULL, 10);
+    /* strtoull() would tie a package built on Debian 13 to its glibc. */
+    double number = strtod(after(text, key), NULL);
+
+    return number > 0 && number < 0x1p63 ? (uint64_t)number : 0;
 }
 
 static uint16_t share_after(const Text *text, const char *key)
@@ -50,6 +57,17 @@ static uint16_t share_after(const Text *text, const char *key)
     return percent > 0 && percent <= 100
                ? (uint16_t)((percent + 0.005) * VMTIER_AGENT_PRESSURE_UNIT / 100)
                : 0;
+}
+
+bool kernel_is_unfit(const char *proc_dir)
+{
+    Text text;
+
+    read_text(proc_dir, "sys/kernel/osrelease", &text);
+
+    uint64_t version = 1000 * number_after(&text, "\n") + number_after(&text, ".");
+
+    return version > 0 && (version < OLDEST_KERNEL || version > NEWEST_KERNEL);
 }
 
 void figures_read(const char *proc_dir, VmtierAgentReport *report)
@@ -70,6 +88,9 @@ void figures_read(const char *proc_dir, VmtierAgentReport *report)
     read_text(proc_dir, "vmstat", &text);
     report->swapped_in_bytes = number_after(&text, "\npswpin ") * page_bytes;
     report->swapped_out_bytes = number_after(&text, "\npswpout ") * page_bytes;
+
+    if (kernel_is_unfit(proc_dir))
+        report->flags |= VMTIER_AGENT_UNFIT_KERNEL;
 
     read_text(proc_dir, "pressure/memory", &text);
     if (*after(&text, "\nsome avg10="))

@@ -3,16 +3,16 @@
 #
 # Builds Debian's QEMU with our patches, and leaves it as OUTPUT/bin/qemu-system-x86_64.
 #
+# It is a slim one for tests, or with --complete the one to install.
+#
 # The cache holds one build tree for each set of sources, compiler and options, and one binary for
 # each state of the patches. A change to the patches recompiles only what it touches.
-set -euo pipefail
+# shellcheck source=scripts/lib.sh
+. "$(dirname "$0")/lib.sh"
+# shellcheck source=scripts/mirror.sh
+. "$root/scripts/mirror.sh"
 
-# Debian's Python, whatever else is installed.
-export PATH=/usr/bin:$PATH
-
-root=$(cd "$(dirname "$0")/.." && pwd)
-readonly root program=qemu-system-x86_64
-readonly cache=${XDG_CACHE_HOME:-$HOME/.cache}/vmtier
+readonly program=qemu-system-x86_64
 readonly kept_binaries=16
 packages=(
     bison build-essential bzip2 dpkg-dev flex ipxe-qemu libaio-dev libattr1-dev libcap-ng-dev
@@ -29,43 +29,36 @@ options=(
     --enable-vhost-kernel --enable-vhost-net --enable-vhost-user --enable-vhost-vdpa
     --enable-virtfs --enable-attr --enable-cap-ng --enable-multiprocess --enable-vnc
 )
+# These follow Debian's own. Modules are linked in, so that a running QEMU never needs a file that an
+# upgrade has replaced.
+complete_options=(
+    --target-list=x86_64-softmmu --prefix=/opt/vmtier --disable-modules --disable-module-upgrades
+    --disable-debug-info --disable-docs --disable-werror
+)
 
-version=7.2
+version=$(debian_qemu)
+complete=false
+project=$root
 output=$root/build/qemu
 patches=()
 extra_patches=()
 
 usage() {
     cat <<END
-Usage: $0 [--version V] [--output DIR] [--patch FILE]... | --packages | --source DIR
+Usage: $0 [OPTION]...
 
-  --version V    7.2 (the default) from Debian 12, or 10.0 from Debian 13
+  --version V    7.2 from Debian 12, or 10.0 from Debian 13 (default: $version)
+  --complete     with Debian's own options, from the mirror's newest source; prints its version
   --output DIR   leave DIR/bin/$program (default: build/qemu)
   --patch FILE   apply FILE after the series
-  --packages     list the Debian packages that the build needs
+  --project DIR  take the series from this copy of vmtier's sources
+  --packages     list the Debian packages that the slim build needs
   --source DIR   put the patched sources in DIR, and build nothing
 END
 }
 
 say() {
     echo "qemu: $*" >&2
-}
-
-die() {
-    say "$*"
-    exit 1
-}
-
-# Runs a command with its output in the log, which is shown only if it fails.
-logged() {
-    "$@" >"$tree/log" 2>&1 || {
-        tail -n 40 "$tree/log" >&2
-        die "'$1' failed; its output is in $tree/log"
-    }
-}
-
-digest() {
-    sha256sum | cut -c 1-16
 }
 
 check_packages() {
@@ -78,43 +71,17 @@ check_packages() {
     ((${#missing[@]} == 0)) || die "packages are missing; run: apt-get install ${missing[*]}"
 }
 
-# Prints apt sources on the Debian 12 mirrors that this machine uses: `source_list TYPE SUITE`.
-# A release comes with its security updates.
-source_list() {
-    local keyring=/usr/share/keyrings/debian-archive-keyring.gpg
-
-    # shellcheck disable=SC2016 # apt expands these.
-    apt-get indextargets --format '$(ORIGIN) $(REPO_URI) $(CODENAME)' |
-        awk -v type="$1" -v suite="$2" -v keyring="$keyring" '
-            function source(name) { print type, "[signed-by=" keyring "]", $2, name, "main" }
-            $1 != "Debian" { next }
-            $3 == "bookworm" { source(suite) }
-            $3 == "bookworm-security" && suite !~ /-/ { source(suite "-security") }' | sort -u
-}
-
-# download TYPE SUITE APT_ARGUMENT...: into a new $work, without touching the machine's apt state.
-download() {
-    local apt=(
-        apt-get -o "Dir::Etc::SourceList=$work/sources.list" -o "Dir::Etc::SourceParts=$work/parts"
-        -o "Dir::State::Lists=$work/lists" -o "Dir::Cache=$work/cache" -o Acquire::Retries=3
-    )
-
-    rm -rf "$work"
-    mkdir -p "$work"/{parts,lists/partial,cache}
-    source_list "$1" "$2" >"$work/sources.list"
-    [[ -s $work/sources.list ]] ||
-        die "apt knows no mirror of Debian 12; add one if need be, and run apt-get update"
-    logged "${apt[@]}" update
-    (cd "$work" && logged "${apt[@]}" "${@:3}")
-}
-
 # Leaves Debian's sources in $tree/debian.
 fetch() {
     local work=$tree/fetch
 
-    say "fetching Debian's QEMU $version sources"
-    download deb-src "$suite" source --download-only qemu
-    logged dpkg-source --no-copy -x "$work"/qemu_"$version"*.dsc "$work/source"
+    rm -rf "$work"
+    open_mirror "$work" deb-src "$suite"
+    [[ -n $source_version ]] || source_version=$(newest_source qemu)
+    say "fetching Debian's QEMU $source_version"
+    logged "$tree/log" env -C "$work" apt-get "${mirror[@]}" source --download-only \
+        "qemu=$source_version"
+    logged "$tree/log" dpkg-source --no-copy -x "$work"/qemu_"$version"*.dsc "$work/source"
     rm -rf "$work/source/.pc"
     mv "$work/source" "$tree/debian"
     rm -rf "$work"
@@ -126,8 +93,9 @@ use_newer_meson() {
 
     if [[ ! -d $tree/meson ]]; then
         say "fetching Meson"
-        download deb bookworm-backports download meson/bookworm-backports
-        logged dpkg-deb -x "$work"/meson_*.deb "$work/meson"
+        open_mirror "$work" deb bookworm-backports
+        logged "$tree/log" env -C "$work" apt-get "${mirror[@]}" download meson/bookworm-backports
+        logged "$tree/log" dpkg-deb -x "$work"/meson_*.deb "$work/meson"
         mv "$work/meson" "$tree/meson"
         rm -rf "$work"
     fi
@@ -141,10 +109,10 @@ apply_patches() {
     rm -rf "$stage"
     cp -al "$tree/debian" "$stage" # patch replaces a file, so the links stay unharmed.
     for file in "${patches[@]}"; do
-        logged patch -d "$stage" -p1 --force --fuzz=0 --no-backup-if-mismatch -i "$file"
+        logged "$tree/log" patch -d "$stage" -p1 --force --fuzz=0 --no-backup-if-mismatch -i "$file"
     done
-    install -D -m 644 "$root/include/vmtier/attach.h" "$stage/include/vmtier/attach.h"
-    rsync -rlp --checksum --delete --exclude __pycache__ "$stage/" "$1/"
+    install -D -m 644 "$project/include/vmtier/attach.h" "$stage/include/vmtier/attach.h"
+    rsync -rlp --checksum --delete --exclude __pycache__ --exclude /b "$stage/" "$1/"
     rm -rf "$stage"
 }
 
@@ -165,17 +133,30 @@ show_progress() {
     done
 }
 
+configure_slim() {
+    say "configuring; the first build takes about 8 minutes of CPU time"
+    rm -rf "$build_dir"
+    mkdir "$build_dir"
+    (cd "$build_dir" && logged "$tree/log" ../source/configure "${options[@]}")
+}
+
+# Debian's rules know its options. They must not see those of a package build that calls us.
+configure_complete() {
+    "$root/scripts/packages.sh" --to-build "$tree/debian"
+    say "configuring; the first build takes about 15 minutes of CPU time"
+    logged "$tree/log" env -i "PATH=$PATH" "HOME=$HOME" DEB_CFLAGS_STRIP=-g \
+        make -C "$tree/source" -f debian/rules configure-qemu \
+        "PKGVERSION=Debian $source_version with vmtier" "QEMU_CONFIGURE_OPTIONS=${options[*]}"
+}
+
 compile() {
-    [[ $version == 7.2 ]] || use_newer_meson
+    [[ $version == 7.2 || $(debian_release) != 12 ]] || use_newer_meson
     if [[ ! -e $tree/configured ]]; then
-        say "configuring; the first build takes about 8 minutes of CPU time"
-        rm -rf "$tree/build"
-        mkdir "$tree/build"
-        (cd "$tree/build" && logged ../source/configure "${options[@]}")
+        if $complete; then configure_complete; else configure_slim; fi
         touch "$tree/configured"
     fi
     say "compiling"
-    NINJA_STATUS='[%f/%t] ' ninja -C "$tree/build" -j "$(nproc)" "$program" 2>&1 |
+    NINJA_STATUS='[%f/%t] ' ninja -C "$build_dir" -j "$(nproc)" "$program" 2>&1 |
         tee "$tree/log" | show_progress || {
         grep -A 40 -m 1 -E '^FAILED|ERROR' "$tree/log" | cut -c 1-200 >&2 || true
         die "the build failed; its output is in $tree/log"
@@ -203,12 +184,13 @@ build() {
     [[ ! -e $binary ]] || return 0
     apply_patches "$tree/source"
     compile
-    put "$tree/build/$program" "$binary"
+    put "$build_dir/$program" "$binary"
     find "$tree/binaries" -type f -printf '%T@ %p\0' | sort -zrn |
         tail -zn "+$((kept_binaries + 1))" | cut -zd ' ' -f 2- | xargs -0r rm -f
 }
 
 source_dir=
+source_version=
 list_packages=false
 while (($# > 0)); do
     case $1 in
@@ -216,6 +198,8 @@ while (($# > 0)); do
     --output) output=${2:?--output needs a directory} && shift ;;
     --patch) extra_patches+=("$(realpath -e "${2:?--patch needs a file}")") && shift ;;
     --source) source_dir=${2:?--source needs a directory} && shift ;;
+    --project) project=${2:?--project needs a directory} && shift ;;
+    --complete) complete=true ;;
     --packages) list_packages=true ;;
     --help) usage && exit ;;
     *) usage >&2 && exit 2 ;;
@@ -238,18 +222,27 @@ fi
 [[ -z $source_dir || ! -e $source_dir ]] || die "$source_dir exists; name a new directory"
 
 while read -r name; do
-    [[ -z $name || $name == '#'* ]] || patches+=("$root/qemu-patches/$version/$name")
-done <"$root/qemu-patches/$version/series"
+    [[ -z $name || $name == '#'* ]] || patches+=("$project/qemu-patches/$version/$name")
+done <"$project/qemu-patches/$version/series"
 patches+=("${extra_patches[@]}")
 
 check_packages
-# The firmware package comes from the source package of 7.2, so its version follows Debian's updates.
+if $complete; then
+    [[ $suite == "$(codename)" ]] ||
+        die "a complete QEMU $version needs the libraries of Debian's $suite; see ./run --debian"
+    open_mirror "$cache/sources-$suite" deb-src "$suite"
+    source_version=$(newest_source qemu)
+    options=("${complete_options[@]}")
+fi
+# The firmware package comes from QEMU's source package, so its version follows Debian's updates.
 tree=$cache/qemu-$version-$({
-    dpkg-query -W -f '${source:Version}\n' qemu-system-data
+    echo "${source_version:-$(dpkg-query -W -f '${source:Version}' qemu-system-data)}"
     cc --version
     echo "${options[*]}"
 } | digest)
-binary=$tree/binaries/$(cat "$root/include/vmtier/attach.h" "${patches[@]}" | digest)
+build_dir=$tree/build
+! $complete || build_dir=$tree/source/b/qemu
+binary=$tree/binaries/$(cat "$project/include/vmtier/attach.h" "${patches[@]}" | digest)
 
 if [[ -n $source_dir ]]; then
     lock_tree
@@ -259,3 +252,4 @@ fi
 [[ -e $binary ]] || build
 touch "$binary"
 cmp -s "$binary" "$output/bin/$program" || put "$binary" "$output/bin/$program"
+! $complete || echo "$source_version"

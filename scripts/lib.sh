@@ -19,6 +19,42 @@ die() {
     exit 1
 }
 
+# Prints 12 or 13, or nothing on any other system.
+debian_release() {
+    grep -qsx ID=debian /etc/os-release || return 0
+    sed -n 's/^VERSION_ID="\(1[23]\)"$/\1/p' /etc/os-release
+}
+
+codename_of() {
+    case $1 in
+    12) echo bookworm ;;
+    13) echo trixie ;;
+    *) needs_debian ;;
+    esac
+}
+
+codename() {
+    codename_of "$(debian_release)"
+}
+
+# Prints the version of QEMU that this machine's Debian has.
+debian_qemu() {
+    if [[ $(debian_release) == 13 ]]; then echo 10.0; else echo 7.2; fi
+}
+
+needs_debian() {
+    die "./run installs packages, and builds QEMU, test guests and .deb files, on Debian 12 and 13 only.
+vmtier, its host module and the kernel engine need nothing of Debian's. With the libraries that
+docs/install.md lists:
+
+    meson setup build -Dtests=false
+    meson compile -C build
+    sudo meson install -C build
+
+'meson setup build && meson test -C build' runs the unit tests. docs/install.md also says how to
+build the module, and QEMU for the pager."
+}
+
 # A short cache key for standard input.
 digest() {
     sha256sum | cut -c 1-16

@@ -22,7 +22,7 @@ check_format() {
     project_files '*.[ch]' | xargs -0 clang-format --dry-run -Werror
 }
 
-# Covers what meson compiles, which leaves out the guest's kernel module.
+# Covers what meson compiles, which leaves out the kernel modules.
 check_tidy() {
     scripts/build.sh || return
     python3 -c '

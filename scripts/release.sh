@@ -23,7 +23,7 @@ build_release() {
     logged "$dir/log" meson setup "$dir/build" "$dir"
     logged "$dir/log" ninja -C "$dir/build" hostd/vmtierd cli/vmtier tests/client/native-vm \
         guest-agent/vmtier-agent-static
-    "$dir/scripts/build-qemu.sh"
+    "$root/scripts/build-qemu.sh" --project "$dir" --output "$dir/build/qemu"
 }
 
 cached "release-$commit-$(cc --version | digest)" build_release

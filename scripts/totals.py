@@ -14,7 +14,8 @@ from typing import Iterator
 from xml.etree import ElementTree
 
 # The files that each step must leave: meson's logs, and pytest's JUnit reports.
-REPORTS = {"test": ("asan.json", "tsan.json", "system.xml"), "lab": ("lab.xml",)}
+REPORTS = {"test": ("asan.json", "tsan.json", "system.xml"), "lab": ("lab.xml",),
+           "module": ("module.xml",)}
 
 # A test's name, and "passed", "failed" or "skipped".
 Result = tuple[str, str]

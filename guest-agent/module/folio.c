@@ -12,9 +12,14 @@
 #include "guest.h"
 
 #include <linux/memory_hotplug.h>
-#include <linux/pagevec.h>
 #include <linux/swap.h>
 #include <linux/vmstat.h>
+
+#if __has_include(<linux/folio_batch.h>)
+#include <linux/folio_batch.h>
+#else
+#include <linux/pagevec.h>
+#endif
 
 struct folio *vmtier_folio_get(unsigned long pfn)
 {

@@ -94,7 +94,7 @@ bool commands_configure(Commands *commands, const Config *config, GError **error
     if (!rules || !serve_metrics(commands, config->metrics_listen, error))
         return false;
     if (host_virt(commands->host))
-        virt_set_rules(host_virt(commands->host), rules);
+        virt_configure(host_virt(commands->host), &(VirtSettings){rules, config->emulator});
     return true;
 }
 

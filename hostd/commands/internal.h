@@ -45,7 +45,8 @@ JobCallbacks request_job_callbacks(ControlRequest *request);
 bool target_find(const Commands *commands, ControlRequest *request, Vm **vm);
 void target_reply_with_vm(ControlRequest *request, const Vm *vm);
 /* A VirtDomainDone, and the data to pass with it. */
-void target_reply_with_domain(const VirtDomain *domain, const GError *error, void *task);
+void target_reply_with_domain(const VirtDomain *domain, const Outlook *outlook, const GError *error,
+                              void *task);
 Task *target_task_new(Commands *commands, ControlRequest *request);
 
 /* The commands, each in the file of its name, and the reports that several of them give. */

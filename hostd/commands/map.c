@@ -16,6 +16,7 @@ typedef struct {
     uint64_t address;
     uint64_t frames;
     uint64_t resident;
+    uint64_t huge;
     uint64_t pool;
     uint64_t disk;
     uint64_t sampled;
@@ -27,6 +28,7 @@ typedef struct {
     uint64_t resident[SLICE_FRAMES / 64];
     uint64_t evicted[SLICE_FRAMES / 64];
     uint64_t on_disk[SLICE_FRAMES / 64];
+    uint64_t huge[SLICE_FRAMES / 64];
     TrackerFrame frames[SLICE_FRAMES];
 } Slice;
 
@@ -76,6 +78,7 @@ static void count_frame(Cell *cell, const Slice *slice, FrameIndex index)
         cell->pool++;
     } else if (bitmap_test(slice->resident, index)) {
         cell->resident++;
+        cell->huge += bitmap_test(slice->huge, index);
         cell->sampled += frame->heat != TRACKER_HEAT_UNKNOWN;
         cell->heat += frame->heat != TRACKER_HEAT_UNKNOWN ? frame->heat : 0;
     }
@@ -92,6 +95,7 @@ static void read_slice(MapTask *map, const VmInfo *info)
     engine->ops->read_bits(engine, ENGINE_BITS_RESIDENT, window, map->slice.resident);
     engine->ops->read_bits(engine, ENGINE_BITS_EVICTED, window, map->slice.evicted);
     engine->ops->read_bits(engine, ENGINE_BITS_ON_DISK, window, map->slice.on_disk);
+    engine->ops->read_bits(engine, ENGINE_BITS_HUGE, window, map->slice.huge);
     tracker_read_frames(info->tracker, window, map->slice.frames);
 
     for (FrameIndex index = first - window.first;
@@ -111,6 +115,7 @@ static JsonObject *cell_report(const Cell *cell)
     member_set_uint(report, "address", cell->address);
     member_set_uint(report, "size_bytes", frames_to_bytes(cell->frames));
     member_set_uint(report, "resident_bytes", frames_to_bytes(cell->resident));
+    member_set_uint(report, "huge_bytes", frames_to_bytes(cell->huge));
     member_set_uint(report, "compressed_bytes", frames_to_bytes(cell->pool));
     member_set_uint(report, "disk_bytes", frames_to_bytes(cell->disk));
     member_set_uint(report, "swap_ins", cell->swap_ins);

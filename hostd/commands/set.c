@@ -46,16 +46,21 @@ static bool read_tag_text(ControlRequest *request, VmTagText *text)
 void command_set(Commands *commands, ControlRequest *request)
 {
     bool prepare = member_bool(control_request_arguments(request), "prepare");
+    bool unprepare = member_bool(control_request_arguments(request), "unprepare");
+    VirtEdit edit = prepare ? VIRT_EDIT_PREPARE : unprepare ? VIRT_EDIT_UNPREPARE : VIRT_EDIT_NONE;
     VmTagText text;
     Vm *vm;
 
     if (!read_tag_text(request, &text) || !target_find(commands, request, &vm))
         return;
-    if (vm && prepare)
-        control_fail(request, "only a libvirt domain has XML to prepare; leave out --prepare");
+    if (prepare && unprepare)
+        control_fail(request, "--prepare and --unprepare exclude each other; give one");
+    else if (vm && edit != VIRT_EDIT_NONE)
+        control_fail(request, "only a libvirt domain has XML to prepare; leave out --%s",
+                     prepare ? "prepare" : "unprepare");
     else if (vm)
         set_on_socket(request, vm, &text);
     else
-        virt_set_tag(host_virt(commands->host), request_string(request, "vm"), &text, prepare,
+        virt_set_tag(host_virt(commands->host), request_string(request, "vm"), &text, edit,
                      target_reply_with_domain, target_task_new(commands, request));
 }

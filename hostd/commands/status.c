@@ -4,6 +4,7 @@
 
 #include "util/clock.h"
 #include "util/process.h"
+#include "virt/updates.h"
 
 static void set_fraction(JsonObject *object, const char *name, bool known, double value)
 {
@@ -21,6 +22,10 @@ static JsonObject *agent_report(const Notifier *notifier)
     if (notifier)
         notifier_report(notifier, &report);
     member_set_string(agent, "state", agent_state_name(report.state));
+    member_set_string(agent, "reason",
+                      report.state == AGENT_NO_MODULE && report.kernel_is_unfit
+                          ? "the agent's module does not support the guest's kernel"
+                          : NULL);
     member_set_uint(agent, "hidden_bytes", report.hidden_bytes);
     member_set_uint(agent, "available_bytes", report.available_bytes);
     member_set_uint(agent, "swap_total_bytes", report.swap_total_bytes);
@@ -73,6 +78,7 @@ static void add_engine_stats(JsonObject *vm, const EngineStats *stats)
 {
     member_set_uint(vm, "ram_bytes", stats->ram_bytes);
     member_set_uint(vm, "resident_bytes", stats->resident_bytes);
+    member_set_uint(vm, "huge_bytes", stats->huge_bytes);
     member_set_uint(vm, "compressed_bytes", stats->compressed_bytes);
     member_set_uint(vm, "same_filled_bytes", stats->same_filled_bytes);
     member_set_uint(vm, "pool_bytes", stats->pool_bytes);
@@ -107,6 +113,7 @@ static JsonObject *vm_report(const Vm *vm, bool with_histograms)
     member_set_string(report, "engine_reason", info.engine_reason);
     member_set_string(report, "engine_limits", info.engine_limits);
     member_set_string(report, "sampler", tracked.sampler);
+    member_set_string(report, "sampler_source", tracked.source);
     member_set_string(report, "policy", tracked.policy);
     member_set_uint(report, "min_bytes", info.min_bytes);
     member_set_uint(report, "max_bytes", MIN(info.max_bytes, info.stats.ram_bytes));
@@ -115,8 +122,8 @@ static JsonObject *vm_report(const Vm *vm, bool with_histograms)
     member_set_uint(report, "metadata_bytes", info.stats.metadata_bytes + tracked.metadata_bytes);
     member_set_uint(report, "overhead_bytes",
                     info.process_bytes + info.stats.metadata_bytes + tracked.metadata_bytes);
-    member_set_uint(report, "cold_bytes", tracked.census.cold_bytes + tracked.census.refused_bytes);
-    member_set_uint(report, "warm_bytes", tracked.census.warm_bytes);
+    member_set_uint(report, "cold_bytes", tracked.last_cold_bytes);
+    member_set_uint(report, "warm_bytes", tracked.last_warm_bytes);
     member_set_uint(report, "sampled_frames", tracked.sampled_frames);
     member_set_uint(report, "sampling_cpu_ns", tracked.cpu_ns);
     json_object_set_object_member(report, "faults", faults_report(info.engine, with_histograms));
@@ -132,12 +139,14 @@ JsonObject *status_report(const Host *host, const Vm *only, bool with_histograms
     JsonObject *summary = budget_report(host);
     JsonArray *list = json_array_new();
     ProcessMemory own = process_memory(getpid());
+    g_autofree char *missed_updates = qemu_missed_updates();
     uint64_t overhead_bytes = 0;
     uint64_t metadata_bytes = 0;
 
     member_set_string(summary, "version", VMTIER_VERSION);
     member_set_string(summary, "libvirt", virt ? virt_uri(virt) : NULL);
     member_set_string(summary, "libvirt_problem", virt ? virt_problem(virt) : NULL);
+    member_set_string(summary, "qemu_outdated", missed_updates);
     for (unsigned i = 0; i < vms->len; i++) {
         g_autoptr(JsonObject) vm = vm_report(vms->pdata[i], with_histograms);
 

@@ -12,15 +12,17 @@ Task *target_task_new(Commands *commands, ControlRequest *request)
     return task;
 }
 
-static void reply_with_domain(ControlRequest *request, const VirtDomain *domain)
+static void reply_with_domain(ControlRequest *request, const VirtDomain *domain,
+                              const Outlook *outlook)
 {
-    JsonObject *report = virt_domain_report(domain);
+    JsonObject *report = virt_domain_report(domain, outlook);
 
     json_object_set_boolean_member(report, "running", domain->state != VIRT_DOMAIN_INACTIVE);
     control_reply(request, report);
 }
 
-void target_reply_with_domain(const VirtDomain *domain, const GError *error, void *task)
+void target_reply_with_domain(const VirtDomain *domain, const Outlook *outlook, const GError *error,
+                              void *task)
 {
     Host *host = ((Task *)task)->commands->host;
     ControlRequest *request = task_end(task);
@@ -35,7 +37,7 @@ void target_reply_with_domain(const VirtDomain *domain, const GError *error, voi
 
         if (vm)
             vm_set_tag(vm, &domain->tag);
-        reply_with_domain(request, domain);
+        reply_with_domain(request, domain, outlook);
     }
 }
 
@@ -55,13 +57,18 @@ bool target_find(const Commands *commands, ControlRequest *request, Vm **vm)
 
 void target_reply_with_vm(ControlRequest *request, const Vm *vm)
 {
+    g_autoptr(Outlook) outlook = outlook_new();
     VmInfo info;
 
+    outlook->engine = "pager";
+    outlook->reason = g_strdup("it attaches by vm.sock");
     vm_describe(vm, &info);
     g_autofree char *name = g_utf8_make_valid(info.name, -1);
-    reply_with_domain(request, &(VirtDomain){.name = name,
-                                             .state = VIRT_DOMAIN_RUNNING,
-                                             .ram_bytes = info.stats.ram_bytes,
-                                             .tagged = true,
-                                             .tag = *vm_tag(vm)});
+    reply_with_domain(request,
+                      &(VirtDomain){.name = name,
+                                    .state = VIRT_DOMAIN_RUNNING,
+                                    .ram_bytes = info.stats.ram_bytes,
+                                    .tagged = true,
+                                    .tag = *vm_tag(vm)},
+                      outlook);
 }

@@ -47,6 +47,7 @@ typedef struct {
     uint64_t budget_bytes; /* 0 for automatic: keep 10% of the host's RAM available */
     char *connect;         /* libvirt's URI; NULL for none */
     char *runtime_dir;     /* absolute */
+    char *emulator;        /* absolute: the QEMU that --prepare gives a domain */
     unsigned most_domains; /* of libvirt's, managed at once */
     GPtrArray *tiers;      /* ConfigTier; may be empty */
     GPtrArray *rules;      /* ConfigRule, in the file's order */

@@ -20,6 +20,7 @@ const OptionSpec config_option_table[] = {
     {"daemon", "budget", OPTION_SIZE, DAEMON(budget_bytes), "auto", 0, 0, NULL},
     {"daemon", "connect", OPTION_STRING, DAEMON(connect), "qemu:///system", 0, 0, NULL},
     {"daemon", "runtime-dir", OPTION_STRING, DAEMON(runtime_dir), DEFAULT_RUNTIME_DIR, 0, 0, NULL},
+    {"daemon", "emulator", OPTION_STRING, DAEMON(emulator), "/usr/bin/vmtier-qemu", 0, 0, NULL},
     {"daemon", "most-domains", OPTION_UINT, DAEMON(most_domains), "1024", 1, 4096, NULL},
     {"socket", "group", OPTION_STRING, DAEMON(socket.group), "", 0, 0, NULL},
     {"socket", "highest-class", OPTION_CHOICE, DAEMON(socket.highest_class), "lc", 0, 0, classes},
@@ -101,6 +102,11 @@ static bool set_runtime_dir(void *options, const char *text, GError **error)
            set_path(&((Config *)options)->runtime_dir, text, error);
 }
 
+static bool set_emulator(void *options, const char *text, GError **error)
+{
+    return set_path(&((Config *)options)->emulator, text, error);
+}
+
 static bool set_group(void *options, const char *text, GError **error)
 {
     ConfigSocket *socket = &((Config *)options)->socket;
@@ -157,9 +163,9 @@ bool settings_set(const OptionSpec *spec, void *options, const char *text, GErro
         const char *key;
         bool (*set)(void *options, const char *text, GError **error);
     } setters[] = {
-        {"budget", set_budget},  {"connect", set_connect}, {"runtime-dir", set_runtime_dir},
-        {"group", set_group},    {"listen", set_listen},   {"path", set_tier_path},
-        {"size", set_tier_size},
+        {"budget", set_budget},  {"connect", set_connect},   {"runtime-dir", set_runtime_dir},
+        {"group", set_group},    {"listen", set_listen},     {"path", set_tier_path},
+        {"size", set_tier_size}, {"emulator", set_emulator},
     };
 
     for (size_t i = 0; i < G_N_ELEMENTS(setters); i++) {
@@ -208,6 +214,7 @@ void config_free(Config *config)
         return;
     g_free(config->connect);
     g_free(config->runtime_dir);
+    g_free(config->emulator);
     g_free(config->socket.group);
     g_free(config->metrics_listen);
     g_ptr_array_unref(config->tiers);

@@ -35,6 +35,8 @@ static const Metric host_metrics[] = {
     {"budget_unbacked", "unbacked", READ_IS_SET, NULL, "Whether the host has less RAM than that."},
     {"overhead_bytes", "overhead_bytes", READ_NUMBER, NULL, "The QEMUs' and the daemon's own RAM."},
     {"libvirt_down", "libvirt_problem", READ_IS_SET, NULL, "Whether libvirt cannot be reached."},
+    {"qemu_outdated", "qemu_outdated", READ_IS_SET, NULL,
+     "Whether vmtier-qemu lacks updates of Debian's QEMU."},
     {0},
 };
 
@@ -50,6 +52,7 @@ static const Metric vm_metrics[] = {
     {"vm_cold_bytes", "cold_bytes", READ_NUMBER, NULL, "Resident memory judged cold."},
     {"vm_compressed_bytes", "compressed_bytes", READ_NUMBER, NULL, "Guest memory in the pool."},
     {"vm_pool_bytes", "pool_bytes", READ_NUMBER, NULL, "The RAM that the pool takes."},
+    {"vm_huge_bytes", "huge_bytes", READ_NUMBER, NULL, "Resident guest memory in huge pages."},
     {"vm_disk_bytes", "disk_bytes", READ_NUMBER, NULL, "Guest memory on tiers."},
     {"vm_metadata_bytes", "metadata_bytes", READ_NUMBER, NULL, "The daemon's records of the VM."},
     {"vm_overhead_bytes", "overhead_bytes", READ_NUMBER, NULL,

@@ -48,6 +48,7 @@ typedef enum {
     ENGINE_BITS_RESIDENT,
     ENGINE_BITS_EVICTED,
     ENGINE_BITS_ON_DISK, /* the part of EVICTED that is on disk */
+    ENGINE_BITS_HUGE,    /* the part of RESIDENT that is in huge pages: whole regions */
     /* Events since they were last read; reading clears them. They have one reader, the tracker. */
     ENGINE_BITS_SWAPPED_IN, /* restored because the guest touched it */
     ENGINE_BITS_UNASKED,    /* made resident and mapped without the guest touching it */
@@ -56,6 +57,7 @@ typedef enum {
 typedef struct {
     uint64_t ram_bytes;
     uint64_t resident_bytes;
+    uint64_t huge_bytes;       /* part of that */
     uint64_t compressed_bytes; /* guest memory in the pool, same-filled pages included */
     uint64_t same_filled_bytes;
     uint64_t pool_bytes; /* the RAM that the pool takes */
@@ -79,6 +81,17 @@ typedef struct {
     uint64_t read_since_ns;   /* when the oldest disk read in flight began; 0 if there is none */
     unsigned waiting_workers; /* faults that each hold one of the kernel's worker threads */
 } EngineStats;
+
+static inline uint64_t engine_evictions(const EngineStats *stats)
+{
+    return stats->evictions_pool + stats->evictions_disk;
+}
+
+/* The frames that have come back, asked for or not. */
+static inline uint64_t engine_returns(const EngineStats *stats)
+{
+    return stats->swap_ins_pool + stats->swap_ins_disk + stats->prefetched;
+}
 
 /* With so many waiting_workers an engine asks for a look, and again when half of them are left. */
 #define ENGINE_CROWD_OF_WORKERS 64U
@@ -111,6 +124,7 @@ typedef struct {
     bool use_own_disk;  /* it does not use the tiers: ask disk_has_room */
     bool find_zeros;    /* it can look at a page, and takes EVICT_ZEROS */
     bool reopen_holes;  /* it sees scans of all RAM, and what they fill */
+    bool resize_pages;  /* it can split a huge page, and join small ones */
 } EngineCapabilities;
 
 /*
@@ -159,6 +173,12 @@ typedef struct {
      * passed. The scan waits if they are not freed. Blocks. It counts as a call of evict.
      */
     void (*reopen_holes)(Engine *engine);
+    /*
+     * With can.resize_pages. Makes the region that starts at this frame small pages, or one huge
+     * page, for which it restores what is evicted. ENGINE_BITS_HUGE then tells whether that has
+     * worked. Blocks. It counts as a call of evict.
+     */
+    void (*resize_pages)(Engine *engine, FrameIndex first, bool huge);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

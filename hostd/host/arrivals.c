@@ -12,7 +12,7 @@ static uint64_t ordered_inside(const Look *look, const Fence *fence)
     for (size_t i = 0; i < look->count; i++)
         if (fence->roles[i] >= FENCE_INSIDE)
             bytes += look->orders[i].zero_bytes + look->orders[i].evict_bytes +
-                     look->orders[i].write_back_bytes;
+                     look->orders[i].trial_bytes + look->orders[i].write_back_bytes;
     return bytes;
 }
 

@@ -14,8 +14,15 @@
 #define BUSY_LOOK_NS    (10 * NS_PER_MS)
 #define IDLE_LOOK_NS    (250 * NS_PER_MS)
 #define CLOSEST_LOOK_NS (NS_PER_MS / 2)
+/* A look takes 10 µs a VM. While nothing moves, that is held to a thousandth of a core. */
+#define RESTING_NS_PER_VM (10 * NS_PER_MS)
+#define LONGEST_LOOK_NS   NS_PER_SECOND
 /* An arrival cannot ask for a look. In this time, 25 Gbit/s bring in 6 MiB. */
 #define ARRIVAL_LOOK_NS (2 * NS_PER_MS)
+
+/* A VM that has rested asks for a look at the first. The second is well within any reserve. */
+#define RESTED_GRANT_BYTES (4 * MIB)
+#define RESTED_LIMIT_BYTES (16 * MIB)
 
 struct Budget {
     const VmContext *context;
@@ -23,10 +30,12 @@ struct Budget {
     Fences *fences;
     BudgetSettings settings;
     uint64_t chosen_bytes; /* 0 for automatic */
+    uint64_t ceiling_bytes;
     GSource *timer;
     unsigned attention_source;
     uint64_t looked_ns;
     uint64_t trickled_ns;
+    uint64_t idle_ns; /* until the next look, if this one has found nothing to do */
     bool has_arrivals;
     Troubles troubles;
 };
@@ -63,6 +72,7 @@ static void measure(const Budget *budget, uint64_t now_ns, Look *look)
         look->freed_bytes += usage->freed_bytes;
         look->disk_is_slow |= usage->disk_is_slow;
         look->has_arrivals |= usage->figures.arriving;
+        look->has_newcomers |= usage->is_new;
     }
 }
 
@@ -86,10 +96,15 @@ static ArbiterVerdict decide(const Budget *budget, const Look *look, uint64_t bu
 
         fences[i] = (ArbiterFence){fence->limit_bytes, fence->roles};
     }
-    return arbiter_decide(
-        &budget->settings.arbiter,
-        &(ArbiterHost){budget_bytes, budget->settings.pool_limit_bytes, fences, list->len},
-        look->figures, look->count, look->orders);
+    return arbiter_decide(&budget->settings.arbiter,
+                          &(ArbiterHost){budget_bytes, budget->settings.pool_limit_bytes, fences,
+                                         list->len, budget->ceiling_bytes},
+                          look->figures, look->count, look->orders);
+}
+
+static bool is_near(const Fence *fence)
+{
+    return fence->now.room_bytes < (int64_t)fence->reserve_bytes;
 }
 
 /* Whether it could meet a fence before an engine that acts once a second has heard of that. */
@@ -97,7 +112,7 @@ static bool is_cornered(const Budget *budget, const Fence *fence)
 {
     bool is_the_hosts = fence == fences_list(budget->fences)->pdata[0];
 
-    return !is_the_hosts || fence->now.room_bytes < (int64_t)fence->reserve_bytes;
+    return !is_the_hosts || is_near(fence);
 }
 
 /* Returns whether a VM may be waiting for the next grant. */
@@ -115,8 +130,14 @@ static bool hand_out(const Budget *budget, const Look *look, const GrantHost *ro
 
         const Fence *fence = fences_tightest(budget->fences, i);
         Grant grant = grant_for(room, &fence->now, figures, &look->orders[i]);
+
+        if (fences_may_be_stale(budget->fences, look, i))
+            grant = (Grant){MIN(grant.bytes, RESTED_GRANT_BYTES),
+                            MIN(grant.limit_bytes, RESTED_LIMIT_BYTES)};
+
         int64_t frames = (int64_t)(grant.bytes / frame_size_bytes());
 
+        /* zstd frees less in a second than lz4, which a large cut at a fence cannot afford. */
         vm_order(look->vms[i], &look->orders[i],
                  &(EngineGrant){
                      .vm_class = figures->class,
@@ -124,11 +145,26 @@ static bool hand_out(const Budget *budget, const Look *look, const GrantHost *ro
                      .slack_frames = (int64_t)(grant.limit_bytes / frame_size_bytes()) - frames,
                      .cornered = is_cornered(budget, fence),
                      .pool_fill = pool_fill,
-                     .tighten = look->orders[i].tighten,
+                     .tighten = look->orders[i].tighten &&
+                                !(order_is_large(&look->orders[i]) && is_cornered(budget, fence)),
                  });
         tight |= frames <= 1 || look->usages[i].is_waiting || figures->scanning;
     }
     return tight;
+}
+
+/* A VM under the pager asks for a look when it has used its grant. The kernel engine cannot. */
+static uint64_t idle_ns(const Budget *budget, const Look *look)
+{
+    const GPtrArray *fences = fences_list(budget->fences);
+
+    for (size_t i = 0; i < look->count; i++)
+        if (look->usages[i].pool_is_its_own)
+            return IDLE_LOOK_NS;
+    for (unsigned i = 0; i < fences->len; i++)
+        if (is_near(fences->pdata[i]))
+            return IDLE_LOOK_NS;
+    return CLAMP(look->count * RESTING_NS_PER_VM, IDLE_LOOK_NS, LONGEST_LOOK_NS);
 }
 
 bool budget_look(Budget *budget, uint64_t now_ns)
@@ -140,6 +176,10 @@ bool budget_look(Budget *budget, uint64_t now_ns)
 
     const Fence *host = fences_list(budget->fences)->pdata[0];
     uint64_t budget_bytes = MIN(nominal_bytes(budget), host->limit_bytes);
+
+    budget->ceiling_bytes = ceiling_follow(look.has_newcomers ? UINT64_MAX : budget->ceiling_bytes,
+                                           budget_bytes, look.used_bytes);
+
     ArbiterVerdict verdict = decide(budget, &look, budget_bytes);
 
     troubles_follow(&budget->troubles, &look, budget->fences, budget->context->tiers, &verdict,
@@ -147,9 +187,10 @@ bool budget_look(Budget *budget, uint64_t now_ns)
     troubles_check_backing(&budget->troubles, budget->fences, budget->chosen_bytes, now_ns);
     arrivals_pace(&look, budget->fences, budget_bytes);
     budget->has_arrivals = look.has_arrivals;
+    budget->idle_ns = idle_ns(budget, &look);
 
     GrantHost room = {
-        .budget_bytes = budget_bytes,
+        .budget_bytes = budget->ceiling_bytes,
         .used_bytes = look.used_bytes,
         .freed_bytes = look.freed_bytes,
         .vm_count = look.count,
@@ -176,7 +217,7 @@ static gboolean on_timer(GSource *source, G_GNUC_UNUSED GSourceFunc callback,
 
     budget->looked_ns = now_ns;
 
-    uint64_t wait_ns = budget_look(budget, now_ns) ? BUSY_LOOK_NS : IDLE_LOOK_NS;
+    uint64_t wait_ns = budget_look(budget, now_ns) ? BUSY_LOOK_NS : budget->idle_ns;
 
     look_at(budget, now_ns + (budget->has_arrivals ? ARRIVAL_LOOK_NS : wait_ns));
     return G_SOURCE_CONTINUE;

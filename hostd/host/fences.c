@@ -7,13 +7,16 @@
 /* Guest RAM is followed at every look. This is for all else, which the reserves have to cover. */
 #define MEASURE_NS (100 * NS_PER_MS)
 /* Finding a VM's limits takes a dozen reads, and they change at an operator's pace. */
-#define SEARCH_NS (2 * NS_PER_SECOND)
+#define SEARCH_NS NS_PER_SECOND
+/* A VM that does not grow cannot run into a new limit, unless a neighbour does. */
+#define RESTING_SEARCH_NS (60 * NS_PER_SECOND)
 
 /* The cgroups with a limit around one process. */
 typedef struct {
     GStrv cgroups;
     uint64_t searched_ns;
     uint64_t wanted_ns;
+    uint64_t resident_bytes; /* at the search */
 } Enclosure;
 
 struct Fences {
@@ -129,24 +132,40 @@ static void add_all_nodes(Fences *fences, const Look *look)
     }
 }
 
-static const char *const *cgroups_around(Fences *fences, pid_t pid, uint64_t now_ns)
+static bool needs_search(const Enclosure *enclosure, uint64_t resident_bytes, uint64_t now_ns)
+{
+    bool has_grown = resident_bytes > enclosure->resident_bytes + MIB;
+
+    return now_ns >= enclosure->searched_ns + (has_grown ? SEARCH_NS : RESTING_SEARCH_NS);
+}
+
+static const char *const *cgroups_around(Fences *fences, pid_t pid, uint64_t resident_bytes,
+                                         uint64_t now_ns)
 {
     Enclosure *enclosure = g_hash_table_lookup(fences->enclosures, GINT_TO_POINTER(pid));
 
-    if (!enclosure || now_ns >= enclosure->searched_ns + SEARCH_NS) {
+    if (!enclosure || needs_search(enclosure, resident_bytes, now_ns)) {
         enclosure = g_new(Enclosure, 1);
         enclosure->cgroups =
             find_limited_cgroups(fences->probe.root, pid, fences->memory.total_bytes);
         enclosure->searched_ns = now_ns;
+        enclosure->resident_bytes = resident_bytes;
         g_hash_table_insert(fences->enclosures, GINT_TO_POINTER(pid), enclosure);
     }
     enclosure->wanted_ns = now_ns;
     return (const char *const *)enclosure->cgroups;
 }
 
+static const char *const *cgroups_of_vm(Fences *fences, const Look *look, size_t i)
+{
+    return cgroups_around(fences, vm_pid(look->vms[i]), look->figures[i].resident_bytes,
+                          look->now_ns);
+}
+
 static void add_cgroup(Fences *fences, const Look *look, const char *cgroup)
 {
-    bool holds_daemon = g_strv_contains(cgroups_around(fences, getpid(), look->now_ns), cgroup);
+    bool holds_daemon =
+        g_strv_contains(cgroups_around(fences, getpid(), look->pool_bytes, look->now_ns), cgroup);
     Headroom headroom;
 
     if (!headroom_of_cgroup(cgroup, &headroom))
@@ -155,7 +174,7 @@ static void add_cgroup(Fences *fences, const Look *look, const char *cgroup)
     FenceRole *roles = g_new0(FenceRole, look->count);
 
     for (size_t i = 0; i < look->count; i++)
-        if (g_strv_contains(cgroups_around(fences, vm_pid(look->vms[i]), look->now_ns), cgroup))
+        if (g_strv_contains(cgroups_of_vm(fences, look, i), cgroup))
             roles[i] = holds_daemon || look->usages[i].pool_is_its_own ? FENCE_INSIDE_WITH_POOL
                                                                        : FENCE_INSIDE;
     add(fences, look,
@@ -174,8 +193,7 @@ static void add_all_cgroups(Fences *fences, const Look *look)
     uint64_t now_ns = look->now_ns;
 
     for (size_t i = 0; i < look->count; i++)
-        for (const char *const *cgroup = cgroups_around(fences, vm_pid(look->vms[i]), now_ns);
-             *cgroup; cgroup++)
+        for (const char *const *cgroup = cgroups_of_vm(fences, look, i); *cgroup; cgroup++)
             if (g_hash_table_add(done, (char *)*cgroup))
                 add_cgroup(fences, look, *cgroup);
     g_hash_table_foreach_remove(fences->enclosures, is_unwanted, &now_ns);
@@ -211,9 +229,35 @@ static void update_room(Fence *fence, const Look *look)
     }
 }
 
+static const Enclosure *enclosure_of(const Fences *fences, const Look *look, size_t vm)
+{
+    return g_hash_table_lookup(fences->enclosures, GINT_TO_POINTER(vm_pid(look->vms[vm])));
+}
+
+static bool is_search_due(const Fences *fences, const Look *look)
+{
+    for (size_t i = 0; i < look->count; i++) {
+        const Enclosure *enclosure = enclosure_of(fences, look, i);
+
+        if (enclosure && needs_search(enclosure, look->figures[i].resident_bytes, look->now_ns))
+            return true;
+    }
+    return false;
+}
+
+bool fences_may_be_stale(const Fences *fences, const Look *look, size_t vm)
+{
+    const Enclosure *enclosure = enclosure_of(fences, look, vm);
+
+    return enclosure && look->now_ns >= enclosure->searched_ns + SEARCH_NS;
+}
+
 void fences_follow(Fences *fences, const Look *look, bool with_cgroups)
 {
-    if (note_members(fences, look) || look->now_ns >= fences->measured_ns + MEASURE_NS) {
+    if (!with_cgroups)
+        g_hash_table_remove_all(fences->enclosures);
+    if (note_members(fences, look) || look->now_ns >= fences->measured_ns + MEASURE_NS ||
+        is_search_due(fences, look)) {
         fences->measured_ns = look->now_ns;
         g_ptr_array_set_size(fences->list, 0);
         add_host(fences, look);

@@ -41,6 +41,8 @@ void fences_follow(Fences *fences, const Look *look, bool with_cgroups);
 const GPtrArray *fences_list(const Fences *fences);
 /* Of those around the look's VM, the one that leaves it least. */
 const Fence *fences_tightest(const Fences *fences, size_t vm);
+/* Whether the look's VM has rested, and may have got a limit since. Growth ends that. */
+bool fences_may_be_stale(const Fences *fences, const Look *look, size_t vm);
 const HostMemory *fences_host_memory(const Fences *fences);
 /* What the VMs use plus what the host has available. */
 uint64_t fences_usable_bytes(const Fences *fences);

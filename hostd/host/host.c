@@ -9,7 +9,11 @@
 #include "util/fd.h"
 
 /* For retries, alarms and progress. All else comes as an event. */
-#define ROUND_MS 200
+#define ROUND_MS         200U
+#define RESTING_ROUND_MS 1000U
+/* With many VMs at rest, rounds lie further apart. */
+#define RESTING_MS_PER_VM 30U
+#define LONGEST_ROUND_MS  3000U
 
 const Config *host_config(const Host *host)
 {
@@ -31,6 +35,20 @@ Virt *host_virt(const Host *host)
     return host->context.virt;
 }
 
+static gboolean make_round(void *data);
+
+static void schedule_round(Host *host)
+{
+    unsigned resting_ms =
+        CLAMP(host->vms->len * RESTING_MS_PER_VM, RESTING_ROUND_MS, LONGEST_ROUND_MS);
+    bool at_rest = host->vms->len > 0;
+
+    for (unsigned i = 0; i < host->vms->len; i++)
+        at_rest &= vm_is_at_rest(host->vms->pdata[i]);
+    g_clear_handle_id(&host->round_source, g_source_remove);
+    host->round_source = g_timeout_add(at_rest ? resting_ms : ROUND_MS, make_round, host);
+}
+
 static gboolean make_round(void *data)
 {
     Host *host = data;
@@ -46,6 +64,7 @@ static gboolean make_round(void *data)
     for (unsigned i = 0; i < vms->len; i++)
         if (vms->pdata[i])
             vm_advance(vms->pdata[i]);
+    schedule_round(host);
     return G_SOURCE_CONTINUE;
 }
 
@@ -74,13 +93,14 @@ static bool start(Host *host, GError **error)
         runtime_open(settings->config->runtime_dir, settings->host.pool_limit_bytes, error);
     if (!host->context.runtime)
         return false;
+    host->context.courtesy = courtesy_new();
     host->context.tiers = tiers_new(&settings->store);
     host_load_vms(host);
     lifelines_prune(host->context.lifelines, has_process, host);
     if (!host_open_tiers(host, error))
         return false;
     host->context.pagers = pager_shared_new(&settings->pager, &settings->store, host->context.tiers,
-                                            host->context.attention, error);
+                                            host->context.courtesy, host->context.attention, error);
     if (host->context.pagers)
         host->socket = vm_socket_new(host, error);
     return host->socket != NULL;
@@ -98,6 +118,7 @@ static void host_free(Host *host)
     g_clear_pointer(&host->socket, vm_socket_free);
     g_clear_pointer(&host->context.pagers, pager_shared_free);
     g_clear_pointer(&host->context.tiers, tiers_free);
+    g_clear_pointer(&host->context.courtesy, courtesy_free);
     g_hash_table_unref(host->tier_healths);
     lifelines_free(host->context.lifelines);
     if (host->context.runtime)
@@ -146,7 +167,7 @@ Host *host_new(Settings *settings, bool rescue, GError **error)
     host->budget = budget_new(&host->context, host->vms, &(HostProbe){host_memory_read, ""});
     configure_budget(host);
     host->changed_source = g_unix_fd_add(host->context.changed, G_IO_IN, on_changed, host);
-    host->round_source = g_timeout_add(ROUND_MS, make_round, host);
+    schedule_round(host);
     host->measure_source = host_watch_tiers(host);
     if (settings->config->connect && !rescue)
         host->context.virt = domains_watch(host, settings->config->connect);

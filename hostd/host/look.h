@@ -17,4 +17,5 @@ typedef struct {
     uint64_t freed_bytes;
     bool disk_is_slow;
     bool has_arrivals;
+    bool has_newcomers;
 } Look;

@@ -93,12 +93,13 @@ void troubles_follow(Troubles *troubles, const Look *look, const Fences *fences,
                      const ArbiterVerdict *verdict, uint64_t budget_bytes)
 {
     g_autofree char *held_back = follow_waits(look, fences, tiers);
+    Shortfall passing = verdict->trial_bytes > 0 ? SHORTFALL_TRIAL : SHORTFALL_OUTRUN;
     uint64_t now_ns = look->now_ns;
 
     if (look->used_bytes <= budget_bytes || troubles->met_ns == 0)
         troubles->met_ns = now_ns;
     if (verdict->shortfall || now_ns > troubles->cause_ns + OVERRUN_NS) {
-        troubles->cause = verdict->shortfall ? verdict->shortfall : SHORTFALL_OUTRUN;
+        troubles->cause = verdict->shortfall ? verdict->shortfall : passing;
         troubles->cause_ns = now_ns;
     }
 

@@ -11,6 +11,9 @@
 #include "util/fd.h"
 
 #define RECONNECT_US G_TIME_SPAN_SECOND
+/* Most VMs that have no channel by then never get one. */
+#define PROMPT_TRIES 30U
+#define LATER_FACTOR 10
 /* One read of this size per pause is all that a guest can make the daemon do. */
 #define READ_BYTES    4096
 #define READ_PAUSE_US (50 * G_TIME_SPAN_MILLISECOND)
@@ -28,6 +31,7 @@ struct Notifier {
     GIOCondition events; /* that the main loop watches for */
     Peer *peer;          /* NULL while there is no connection */
     int64_t connect_due_us, read_due_us;
+    unsigned failures; /* to connect, in a row */
 
     /* What other threads leave for the main loop. */
     pthread_mutex_t lock;
@@ -59,8 +63,12 @@ static int connect_to(const char *path)
 
 static void try_connecting(Notifier *notifier, int64_t now_us)
 {
-    notifier->connect_due_us = now_us + RECONNECT_US;
+    int64_t step_us = RECONNECT_US * (notifier->failures < PROMPT_TRIES ? 1 : LATER_FACTOR);
+
+    /* At a round time, so that one wake-up serves all VMs. */
+    notifier->connect_due_us = (now_us + RECONNECT_US / 2 + step_us) / step_us * step_us;
     notifier->fd = connect_to(notifier->socket_path);
+    notifier->failures = notifier->fd < 0 ? MIN(notifier->failures + 1, PROMPT_TRIES) : 0;
     if (notifier->fd < 0)
         return;
     notifier->events = G_IO_IN;

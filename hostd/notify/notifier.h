@@ -47,6 +47,7 @@ typedef enum {
 /* What the guest says of itself: for display only. All but the state are 0 without an agent. */
 typedef struct {
     AgentState state;
+    bool kernel_is_unfit;  /* for the agent's module */
     uint64_t hidden_bytes; /* evicted memory that the guest keeps out of its own swap */
     uint64_t available_bytes;
     uint64_t swap_total_bytes;

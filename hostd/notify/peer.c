@@ -122,6 +122,7 @@ static void on_report(Peer *peer, const VmtierAgentReport *wire, int64_t now_us)
     report->swap_used_bytes = reported_size(wire->swap_used_bytes);
     report->swapped_in_bytes = reported_size(wire->swapped_in_bytes);
     report->swapped_out_bytes = reported_size(wire->swapped_out_bytes);
+    report->kernel_is_unfit = le32toh(wire->flags) & VMTIER_AGENT_UNFIT_KERNEL;
     report->has_pressure = le32toh(wire->flags) & VMTIER_AGENT_HAS_PRESSURE;
     report->pressure_some = reported_pressure(wire->pressure_some);
     report->pressure_full = reported_pressure(wire->pressure_full);

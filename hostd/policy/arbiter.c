@@ -8,16 +8,25 @@
 
 #include <math.h>
 
+#include "policy/plan.h"
 #include "util/clock.h"
 #include "util/size.h"
 
 #define MAX_HEADROOM  0.1 /* of the limit, however fast VMs grow */
 #define NEAR_FRACTION 0.8
 #define NEAR_SECONDS  10.0
-#define BATCH_BYTES   (2 * MIB)
-/* A BE VM with less than this makes no progress at all, so this much is the very last to go. */
-#define WORKING_BYTES   (4 * MIB)
-#define BISECTION_STEPS 48
+/* Huge pages are joined up to here: well clear of the headroom, so that none is split again. */
+#define ROOMY_FRACTION 0.85
+/* A ceiling leaves this part for growth, and half of that is its headroom. */
+#define CEILING_DIVISOR 64
+#define BATCH_BYTES     (2 * MIB)
+/* Scouts look for as much as comes back during a trial of the usual length. */
+#define RELIEF_MINUTES 0.5
+/*
+ * A swap-in stalls a large VM as long as a small one, and no disk gives a guest of 64 GiB 2% of
+ * that in a second. 2% of this is 5,000 pages, which take half a second to read one by one.
+ */
+#define MOST_THRASHING_BYTES (1024 * MIB)
 
 #define FIELD(name) offsetof(ArbiterOptions, name)
 
@@ -31,22 +40,6 @@ const OptionSpec arbiter_option_table[] = {
     {0},
 };
 
-typedef enum {
-    SOURCE_ZEROS,
-    SOURCE_POOL,
-    SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */
-    SOURCE_COLD,
-    SOURCE_REFUSED_IF_CALM,
-    SOURCE_UNJUDGED,
-    SOURCE_WARM,
-    SOURCE_REST,
-} Source;
-
-typedef struct {
-    VmClass class;
-    Source source;
-} Stage;
-
 /* The order under pressure. */
 static const Stage stages[] = {
     {VM_CLASS_BE, SOURCE_ZEROS},
@@ -58,6 +51,7 @@ static const Stage stages[] = {
     {VM_CLASS_BE, SOURCE_REFUSED_IF_CALM},
     {VM_CLASS_LC, SOURCE_REFUSED_IF_CALM},
     {VM_CLASS_BE, SOURCE_UNJUDGED},
+    {VM_CLASS_LC, SOURCE_TRIAL},
     {VM_CLASS_BE, SOURCE_WARM},
     {VM_CLASS_LC, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_POOL},
@@ -65,200 +59,6 @@ static const Stage stages[] = {
     {VM_CLASS_BE, SOURCE_REST},
     {VM_CLASS_LC, SOURCE_REST},
 };
-
-typedef struct {
-    const ArbiterVm *vms;
-    ArbiterOrder *orders;
-    size_t count;
-    bool pool_exists;
-    bool pool_has_room;
-    const FenceRole *roles; /* NULL for all VMs with their pools */
-    bool spares_lc;         /* the limit is only the budget */
-} Plan;
-
-static uint64_t planned_use(const ArbiterVm *vm, const ArbiterOrder *order)
-{
-    return vm->resident_bytes + vm->pool_bytes - order->zero_bytes - order->evict_bytes -
-           order->write_back_bytes;
-}
-
-static FenceRole role_of(const Plan *plan, size_t i)
-{
-    return plan->roles ? plan->roles[i] : FENCE_INSIDE_WITH_POOL;
-}
-
-static uint64_t bytes_inside(FenceRole role, const ArbiterVm *vm, const ArbiterOrder *order)
-{
-    if (role == FENCE_INSIDE)
-        return vm->resident_bytes - order->zero_bytes - order->evict_bytes;
-    return role == FENCE_INSIDE_WITH_POOL ? planned_use(vm, order) : 0;
-}
-
-uint64_t fence_used_bytes(const FenceRole *roles, const ArbiterVm *vms, size_t count)
-{
-    uint64_t bytes = 0;
-
-    for (size_t i = 0; i < count; i++)
-        bytes += bytes_inside(roles[i], &vms[i], &(ArbiterOrder){0});
-    return bytes;
-}
-
-static uint64_t total_planned_use(const Plan *plan)
-{
-    uint64_t bytes = 0;
-
-    for (size_t i = 0; i < plan->count; i++)
-        bytes += bytes_inside(role_of(plan, i), &plan->vms[i], &plan->orders[i]);
-    return bytes;
-}
-
-static bool can_evict(const Plan *plan, const ArbiterVm *vm)
-{
-    return vm->class != VM_CLASS_OFF && !vm->stalled && (vm->disk_usable || plan->pool_has_room);
-}
-
-/* How much a VM has in a source and in all the colder ones. */
-static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order, Source source)
-{
-    const Census *census = &vm->census;
-    uint64_t all_cold_bytes = census->cold_bytes + (vm->disk_usable ? census->refused_bytes : 0);
-
-    switch (source) {
-    case SOURCE_COLD_IF_CALM:
-        return order->thrashing ? 0 : census->cold_bytes;
-    case SOURCE_COLD:
-        return census->cold_bytes;
-    case SOURCE_REFUSED_IF_CALM:
-        return order->thrashing ? 0 : all_cold_bytes;
-    case SOURCE_UNJUDGED:
-        return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes,
-                                       size_less(vm->resident_bytes, WORKING_BYTES)));
-    case SOURCE_WARM:
-        return size_less(vm->resident_bytes, WORKING_BYTES);
-    default:
-        return vm->resident_bytes;
-    }
-}
-
-static uint64_t available(const Plan *plan, size_t i, Stage stage)
-{
-    const ArbiterVm *vm = &plan->vms[i];
-    const ArbiterOrder *order = &plan->orders[i];
-
-    uint64_t above_min = size_less(vm->resident_bytes, vm->min_bytes);
-
-    if (vm->class != stage.class || role_of(plan, i) < FENCE_INSIDE || vm->stalled)
-        return 0;
-    if (stage.source == SOURCE_ZEROS)
-        return size_less(MIN(vm->census.zero_bytes, size_less(above_min, order->evict_bytes)),
-                         order->zero_bytes);
-    if (!can_evict(plan, vm))
-        return 0;
-    if (stage.source == SOURCE_POOL)
-        return vm->disk_usable && role_of(plan, i) == FENCE_INSIDE_WITH_POOL
-                   ? size_less(vm->pool_bytes, order->write_back_bytes)
-                   : 0;
-    /* The zeros are presumed to be among the coldest. */
-    return size_less(MIN(evictable_through(vm, order, stage.source), above_min),
-                     order->zero_bytes + order->evict_bytes);
-}
-
-/* What a VM gives if each is to keep no more than level bytes a share. */
-static uint64_t portion(const Plan *plan, size_t i, Stage stage, double level)
-{
-    uint64_t most = available(plan, i, stage);
-
-    if (most == 0)
-        return 0;
-
-    const ArbiterVm *vm = &plan->vms[i];
-    double over = (double)planned_use(vm, &plan->orders[i]) - level * MAX(vm->shares, 1);
-    return over >= (double)most ? most : (uint64_t)MAX(over, 0);
-}
-
-static uint64_t total_portion(const Plan *plan, Stage stage, double level)
-{
-    uint64_t bytes = 0;
-
-    for (size_t i = 0; i < plan->count; i++)
-        bytes += portion(plan, i, stage, level);
-    return bytes;
-}
-
-/* The highest level at which the stage yields need_bytes, or 0 if it never does. */
-static double find_level(const Plan *plan, Stage stage, uint64_t need_bytes)
-{
-    if (total_portion(plan, stage, 0) <= need_bytes)
-        return 0;
-
-    double low = 0;
-    double high = (double)total_planned_use(&(Plan){plan->vms, plan->orders, .count = plan->count});
-
-    for (int step = 0; step < BISECTION_STEPS; step++) {
-        double middle = (low + high) / 2;
-        uint64_t bytes = total_portion(plan, stage, middle);
-
-        if (bytes < need_bytes) {
-            high = middle;
-            continue;
-        }
-        low = middle;
-        if (bytes - need_bytes < frame_size_bytes())
-            break;
-    }
-    return low;
-}
-
-static Destination destination_of(const Plan *plan, const ArbiterVm *vm, bool last_resort)
-{
-    if (!vm->disk_usable)
-        return DESTINATION_POOL;
-    if (vm->class == VM_CLASS_BE || !plan->pool_exists)
-        return DESTINATION_DISK;
-    return last_resort ? DESTINATION_POOL_OR_DISK : DESTINATION_POOL;
-}
-
-static void add_to_order(Plan *plan, size_t i, Source source, uint64_t bytes)
-{
-    const ArbiterVm *vm = &plan->vms[i];
-    ArbiterOrder *order = &plan->orders[i];
-
-    if (source == SOURCE_ZEROS || source == SOURCE_POOL) {
-        *(source == SOURCE_ZEROS ? &order->zero_bytes : &order->write_back_bytes) += bytes;
-        return;
-    }
-    order->evict_bytes += bytes;
-    if (order->evict_bytes <= vm->census.cold_bytes)
-        order->warmth = WARMTH_COLD;
-    else
-        order->warmth =
-            source == SOURCE_REFUSED_IF_CALM ? MAX(order->warmth, WARMTH_REFUSED) : WARMTH_ANY;
-
-    bool has_refused = order->warmth > WARMTH_COLD && vm->census.refused_bytes > 0;
-
-    if (order->destination != DESTINATION_POOL_OR_DISK)
-        order->destination = destination_of(plan, vm, source >= SOURCE_WARM || has_refused);
-}
-
-/* Takes from those with the most memory per share, and returns what is still needed. */
-static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
-{
-    if (need_bytes == 0)
-        return 0;
-
-    double level = find_level(plan, stage, need_bytes);
-    uint64_t frame_bytes = frame_size_bytes();
-    for (size_t i = 0; i < plan->count; i++) {
-        uint64_t bytes = portion(plan, i, stage, level);
-
-        /* Whole frames: up if the VM has them, but never into its min. */
-        bytes = MIN(bytes + frame_bytes - 1, available(plan, i, stage)) / frame_bytes * frame_bytes;
-        if (bytes > 0)
-            add_to_order(plan, i, stage.source, bytes);
-        need_bytes = size_less(need_bytes, bytes);
-    }
-    return need_bytes;
-}
 
 static uint64_t headroom_under(const ArbiterOptions *options, uint64_t limit_bytes, double growth)
 {
@@ -268,10 +68,19 @@ static uint64_t headroom_under(const ArbiterOptions *options, uint64_t limit_byt
     return (uint64_t)fmin(bytes, (double)limit_bytes * MAX_HEADROOM);
 }
 
+/* Whether its swap-ins are more than those of memory that is simply idle. */
+static bool pays_in_swap_ins(const ArbiterOptions *options, const ArbiterVm *vm)
+{
+    uint64_t working_set_bytes = size_less(vm->resident_bytes, vm->census.idle_bytes);
+
+    return vm->census.swap_in_bytes_per_minute >
+           options->idle_swap_in_limit * (double)working_set_bytes;
+}
+
 static void tighten_pools(Plan *plan)
 {
     for (size_t i = 0; i < plan->count; i++)
-        plan->orders[i].tighten |= role_of(plan, i) == FENCE_INSIDE_WITH_POOL;
+        plan->orders[i].tighten |= plan_role(plan, i) == FENCE_INSIDE_WITH_POOL;
 }
 
 /*
@@ -294,23 +103,29 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
     return bytes;
 }
 
-/* Room that is made for a BE VM which cannot give it back would be lost to the LC VMs for good. */
-static bool would_feed_stuck_be(const Plan *plan, Stage stage)
+/* Before anyone's warm frames go, all VMs look for cold ones. */
+static void send_scouts(Plan *plan, uint64_t size_bytes)
 {
-    if (!plan->spares_lc || stage.class != VM_CLASS_LC || stage.source != SOURCE_COLD_IF_CALM)
-        return false;
     for (size_t i = 0; i < plan->count; i++)
-        if (plan->vms[i].class == VM_CLASS_BE && !can_evict(plan, &plan->vms[i]))
-            return true;
-    return false;
+        if (plan_role(plan, i) >= FENCE_INSIDE && plan_can_evict(plan, &plan->vms[i]))
+            plan->orders[i].scout_bytes = MAX(plan->orders[i].scout_bytes, size_bytes);
+}
+
+static void share_spare(Plan *plan, uint64_t spare_bytes)
+{
+    for (size_t i = 0; i < plan->count; i++)
+        if (plan_role(plan, i) >= FENCE_INSIDE)
+            plan->orders[i].spare_bytes =
+                MIN(plan->orders[i].spare_bytes, spare_bytes / plan->count);
 }
 
 /* Plans for the VMs to stay headroom_bytes under the limit, and returns how tight that is. */
 static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_bytes, double growth)
 {
-    uint64_t used_bytes = total_planned_use(plan);
+    uint64_t used_bytes = plan_use(plan);
     uint64_t need_bytes = size_less(used_bytes, limit_bytes - headroom_bytes);
 
+    share_spare(plan, size_less((uint64_t)((double)limit_bytes * ROOMY_FRACTION), used_bytes));
     if (need_bytes == 0) {
         double soon = (double)used_bytes + growth * NEAR_SECONDS;
         return soon > (double)limit_bytes * NEAR_FRACTION ? DEMAND_NEAR : DEMAND_PLENTIFUL;
@@ -321,12 +136,41 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         /* That takes seconds and its yield is unknown, so the plan does not count on it. */
         if (stages[s].source == SOURCE_COLD)
             tighten_pools(plan);
-        if (would_feed_stuck_be(plan, stages[s]))
-            need_bytes = size_less(total_planned_use(plan), limit_bytes);
+        if (stages[s].source == SOURCE_UNJUDGED && stages[s].class == VM_CLASS_BE &&
+            !plan->is_patient)
+            send_scouts(plan, MAX(need_bytes, headroom_bytes));
         need_bytes =
-            take_stage(plan, stages[s], size_less(need_bytes, excused_from(plan, stages[s])));
+            plan_take(plan, stages[s], size_less(need_bytes, excused_from(plan, stages[s])));
     }
     return DEMAND_SHORT;
+}
+
+uint64_t ceiling_follow(uint64_t ceiling_bytes, uint64_t limit_bytes, uint64_t used_bytes)
+{
+    if (used_bytes <= limit_bytes)
+        return limit_bytes;
+    return MAX(limit_bytes, MIN(ceiling_bytes, used_bytes + used_bytes / CEILING_DIVISOR));
+}
+
+/* What must go at once. */
+static Demand hold_ceiling(Plan *plan, uint64_t limit_bytes, uint64_t ceiling_bytes,
+                           uint64_t headroom_bytes, double growth)
+{
+    if (ceiling_bytes <= limit_bytes)
+        return hold_limit(plan, limit_bytes, headroom_bytes, growth);
+    hold_limit(plan, ceiling_bytes, ceiling_bytes / CEILING_DIVISOR / 2, growth);
+    return DEMAND_SHORT;
+}
+
+/* What may wait for a trial. */
+static void approach_limit(const Plan *firm, uint64_t limit_bytes, uint64_t ceiling_bytes,
+                           uint64_t headroom_bytes)
+{
+    Plan plan = *firm;
+
+    plan.is_patient = true;
+    if (ceiling_bytes > limit_bytes)
+        hold_limit(&plan, limit_bytes, headroom_bytes, 0);
 }
 
 /* Their memory may be on other nodes, so it is not counted on. */
@@ -339,7 +183,7 @@ static void ask_neighbours(const Plan *inside, uint64_t need_bytes)
         roles[i] = inside->roles[i] == FENCE_NEIGHBOUR ? FENCE_INSIDE : FENCE_OUTSIDE;
     plan.roles = roles;
     for (size_t s = 0; stages[s].source < SOURCE_COLD; s++)
-        need_bytes = take_stage(&plan, stages[s], need_bytes);
+        need_bytes = plan_take(&plan, stages[s], need_bytes);
 }
 
 static void hold_fence(const ArbiterOptions *options, const Plan *all, const ArbiterFence *fence)
@@ -357,7 +201,7 @@ static void hold_fence(const ArbiterOptions *options, const Plan *all, const Arb
     }
 
     uint64_t headroom_bytes = headroom_under(options, fence->limit_bytes, growth);
-    uint64_t need_bytes = size_less(total_planned_use(&plan), fence->limit_bytes - headroom_bytes);
+    uint64_t need_bytes = size_less(plan_use(&plan), fence->limit_bytes - headroom_bytes);
     Demand demand = hold_limit(&plan, fence->limit_bytes, headroom_bytes, growth);
 
     if (need_bytes > cold_bytes)
@@ -367,17 +211,21 @@ static void hold_fence(const ArbiterOptions *options, const Plan *all, const Arb
             plan.orders[i].demand = MAX(plan.orders[i].demand, demand);
 }
 
-static void hold_max(const ArbiterOptions *options, const Plan *plan, size_t i)
+static void hold_max(const ArbiterOptions *options, const Plan *plan, size_t i, bool patiently)
 {
     const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
     Plan alone = {vm, order, 1, plan->pool_exists, .pool_has_room = plan->pool_has_room};
     double growth = vm->census.growth_bytes_per_second;
+    uint64_t headroom_bytes = headroom_under(options, vm->max_bytes, growth);
 
     if (vm->max_bytes == 0 || vm->class == VM_CLASS_OFF)
         return;
-    order->demand =
-        hold_limit(&alone, vm->max_bytes, headroom_under(options, vm->max_bytes, growth), growth);
+    if (patiently)
+        approach_limit(&alone, vm->max_bytes, vm->ceiling_bytes, headroom_bytes);
+    else
+        order->demand =
+            hold_ceiling(&alone, vm->max_bytes, vm->ceiling_bytes, headroom_bytes, growth);
     order->max_unmet = planned_use(vm, order) > vm->max_bytes;
 }
 
@@ -385,14 +233,12 @@ static void save_idle(const ArbiterOptions *options, Plan *plan, size_t i)
 {
     const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
-    uint64_t working_set_bytes = size_less(vm->resident_bytes, vm->census.idle_bytes);
-    double allowed = options->idle_swap_in_limit * (double)working_set_bytes;
 
-    if (!can_evict(plan, vm) || order->thrashing || vm->census.swap_in_bytes_per_minute > allowed)
+    if (!plan_can_evict(plan, vm) || order->thrashing || pays_in_swap_ins(options, vm))
         return;
 
     uint64_t bytes = MIN(vm->census.idle_bytes, size_less(vm->resident_bytes, vm->min_bytes));
-    order->destination = destination_of(plan, vm, false);
+    order->destination = plan_destination(plan, vm, false);
     /* Saving is no reason to push the pool's pages to disk. */
     if (order->destination == DESTINATION_DISK || plan->pool_has_room)
         order->evict_bytes = bytes - bytes % frame_size_bytes();
@@ -400,43 +246,38 @@ static void save_idle(const ArbiterOptions *options, Plan *plan, size_t i)
 
 static void hold_pool_limit(Plan *plan, uint64_t over_bytes)
 {
-    over_bytes = take_stage(plan, (Stage){VM_CLASS_BE, SOURCE_POOL}, over_bytes);
+    over_bytes = plan_take(plan, (Stage){VM_CLASS_BE, SOURCE_POOL}, over_bytes);
     if (over_bytes > 0)
         tighten_pools(plan);
-    take_stage(plan, (Stage){VM_CLASS_LC, SOURCE_POOL}, over_bytes);
+    plan_take(plan, (Stage){VM_CLASS_LC, SOURCE_POOL}, over_bytes);
 }
 
-/* Blames the disks or a stall only if fixing those would be enough. */
-static Shortfall explain_shortfall(const Plan *plan, uint64_t shortfall_bytes)
+/*
+ * Cold frames may suffice and yet come back: a loop that waits for the disk is so slow that it
+ * never runs out of them. Then it pays to make the pools denser, and to look for colder frames.
+ */
+static void spare_swap_ins(const ArbiterOptions *options, Plan *plan, bool is_at_budget)
 {
-    uint64_t held[SHORTFALL_KINDS] = {0};
+    double soon_bytes = 0;
 
-    for (size_t i = 0; i < plan->count; i++) {
+    for (size_t i = 0; i < plan->count; i++)
+        if (pays_in_swap_ins(options, &plan->vms[i]))
+            soon_bytes += plan->vms[i].census.swap_in_bytes_per_minute * RELIEF_MINUTES;
+    if (soon_bytes > 0)
+        tighten_pools(plan);
+    for (size_t i = 0; i < plan->count && is_at_budget; i++) {
         const ArbiterVm *vm = &plan->vms[i];
-        uint64_t left = planned_use(vm, &plan->orders[i]);
-        uint64_t protected = MIN(vm->min_bytes, vm->resident_bytes);
+        uint64_t bytes = MIN((uint64_t)soon_bytes, vm->census.unjudged_bytes);
 
-        if (vm->class == VM_CLASS_OFF) {
-            held[vm->arriving ? SHORTFALL_ARRIVING : SHORTFALL_UNMANAGED] += left;
-            continue;
-        }
-        held[SHORTFALL_MINIMUMS] += protected;
-        if (!vm->disk_usable || vm->stalled)
-            held[vm->disk_usable ? SHORTFALL_STALLED : SHORTFALL_NO_DISK] += left - protected;
+        if (plan_can_evict(plan, vm) &&
+            vm->census.unjudged_bytes >= vm->resident_bytes / SCOUTED_DIVISOR)
+            plan->orders[i].scout_bytes = MAX(plan->orders[i].scout_bytes, bytes);
     }
-    if (held[SHORTFALL_ARRIVING] >= shortfall_bytes)
-        return SHORTFALL_ARRIVING;
-    shortfall_bytes -= held[SHORTFALL_ARRIVING];
-    if (held[SHORTFALL_NO_DISK] + held[SHORTFALL_STALLED] >= shortfall_bytes)
-        return held[SHORTFALL_NO_DISK] >= held[SHORTFALL_STALLED] ? SHORTFALL_NO_DISK
-                                                                  : SHORTFALL_STALLED;
-    return held[SHORTFALL_MINIMUMS] >= held[SHORTFALL_UNMANAGED] ? SHORTFALL_MINIMUMS
-                                                                 : SHORTFALL_UNMANAGED;
 }
 
 static bool is_thrashing(const ArbiterOptions *options, const ArbiterVm *vm)
 {
-    double size = (double)MAX(vm->resident_bytes, WORKING_BYTES);
+    double size = (double)CLAMP(vm->resident_bytes, WORKING_BYTES, MOST_THRASHING_BYTES);
 
     return vm->census.swap_in_bytes_per_second > options->thrashing_rate * size;
 }
@@ -450,7 +291,8 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
 
     for (size_t i = 0; i < count; i++) {
         orders[i] = (ArbiterOrder){.thrashing = is_thrashing(options, &vms[i]),
-                                   .no_disk = !vms[i].disk_usable};
+                                   .no_disk = !vms[i].disk_usable,
+                                   .spare_bytes = UINT64_MAX};
         verdict.used_bytes += vms[i].resident_bytes + vms[i].pool_bytes;
         pool_bytes += vms[i].pool_bytes;
         growth += vms[i].census.growth_bytes_per_second;
@@ -463,43 +305,30 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
     hold_pool_limit(&plan, size_less(pool_bytes, pool_mark));
     for (size_t i = 0; i < count; i++) {
         save_idle(options, &plan, i);
-        hold_max(options, &plan, i);
+        hold_max(options, &plan, i, false);
     }
-    verdict.headroom_bytes = headroom_under(options, host->budget_bytes, growth);
-    plan.spares_lc = true;
-    verdict.demand = hold_limit(&plan, host->budget_bytes, verdict.headroom_bytes, growth);
-    plan.spares_lc = false;
+    /* Nothing that waits for a trial may be counted on at a fence, so those come first. */
     for (size_t i = 0; i < host->fence_count; i++)
         hold_fence(options, &plan, &host->fences[i]);
-
     for (size_t i = 0; i < count; i++)
-        orders[i].demand = MAX(orders[i].demand, verdict.demand);
-    verdict.has_orders = total_planned_use(&plan) < verdict.used_bytes;
-    verdict.shortfall_bytes = size_less(total_planned_use(&plan), host->budget_bytes);
-    if (verdict.shortfall_bytes > 0)
-        verdict.shortfall = explain_shortfall(&plan, verdict.shortfall_bytes);
-    return verdict;
-}
+        hold_max(options, &plan, i, true);
+    verdict.headroom_bytes = headroom_under(options, host->budget_bytes, growth);
+    plan.spares_lc = true;
+    verdict.demand = hold_ceiling(&plan, host->budget_bytes, host->ceiling_bytes,
+                                  verdict.headroom_bytes, growth);
+    approach_limit(&plan, host->budget_bytes, host->ceiling_bytes, verdict.headroom_bytes);
+    plan_drop_useless_trials(&plan);
+    if (verdict.demand != DEMAND_PLENTIFUL)
+        spare_swap_ins(options, &plan,
+                       verdict.used_bytes + 2 * verdict.headroom_bytes >= host->budget_bytes);
 
-const char *shortfall_text(Shortfall shortfall)
-{
-    switch (shortfall) {
-    case SHORTFALL_MINIMUMS:
-        return "the VMs' min settings protect too much; lower one, or raise the budget";
-    case SHORTFALL_UNMANAGED:
-        return "VMs whose memory cannot be moved use too much; stop one, or raise the budget";
-    case SHORTFALL_NO_DISK:
-        return "the pool is not enough and no tier can take pages; add a tier or make room on one, "
-               "or raise the budget";
-    case SHORTFALL_STALLED:
-        return "some VMs' pages cannot be evicted at present; see their state, or raise the budget";
-    case SHORTFALL_ARRIVING:
-        return "VMs that are being migrated or restored cannot give memory up until they have "
-               "arrived";
-    case SHORTFALL_OUTRUN:
-        return "eviction is not keeping up with the VMs' growth, or with a cut of the budget; if "
-               "that lasts, raise the budget, give an lc VM a max, or add a faster tier";
-    default:
-        return "";
+    for (size_t i = 0; i < count; i++) {
+        orders[i].demand = MAX(orders[i].demand, verdict.demand);
+        verdict.trial_bytes += orders[i].trial_bytes;
     }
+    verdict.has_orders = plan_use(&plan) < verdict.used_bytes;
+    verdict.shortfall_bytes = size_less(plan_use(&plan), host->budget_bytes);
+    if (verdict.shortfall_bytes > 0)
+        verdict.shortfall = shortfall_explain(vms, orders, count, verdict.shortfall_bytes);
+    return verdict;
 }

@@ -43,13 +43,15 @@ typedef struct {
     uint64_t pool_limit_bytes; /* caps the pools together */
     const ArbiterFence *fences;
     size_t fence_count;
+    uint64_t ceiling_bytes; /* of the budget; see ceiling_follow() */
 } ArbiterHost;
 
 typedef struct {
     VmClass class; /* VM_CLASS_OFF counts against the budget, and is left alone */
     unsigned shares;
     uint64_t min_bytes;
-    uint64_t max_bytes; /* 0 for none */
+    uint64_t max_bytes;     /* 0 for none */
+    uint64_t ceiling_bytes; /* of max */
     uint64_t resident_bytes;
     uint64_t pool_bytes;
     bool disk_usable; /* a tier can take pages of this VM now */
@@ -71,12 +73,21 @@ typedef struct {
     Warmth warmth;
     Destination destination;
     uint64_t write_back_bytes; /* of the pool's RAM */
-    Demand demand;             /* for this VM's tracker */
+    uint64_t trial_bytes; /* to go once a trial has found which; they are then ordered as cold */
+    uint64_t scout_bytes; /* cold memory is running out, so find this much more ahead of need */
+    uint64_t spare_bytes; /* it could grow by so much and be well under every limit */
+    Demand demand;        /* for this VM's tracker */
     bool thrashing;
     bool no_disk;   /* what the pool turns down has nowhere else to go */
     bool tighten;   /* cold frames do not suffice, so its pool is to be made denser */
     bool max_unmet; /* it is over its max, and these orders cannot fix that */
 } ArbiterOrder;
+
+/* More than one core evicts before the next order comes. Recompression would only take its time. */
+static inline bool order_is_large(const ArbiterOrder *order)
+{
+    return order->evict_bytes >= 32 * MIB;
+}
 
 typedef enum {
     SHORTFALL_NONE,
@@ -86,24 +97,43 @@ typedef enum {
     SHORTFALL_STALLED,   /* what is left cannot be moved at present */
     SHORTFALL_ARRIVING,  /* what is left belongs to VMs that are still arriving */
     SHORTFALL_OUTRUN,    /* no verdict: the orders would do, but the VMs grow faster */
+    SHORTFALL_TRIAL,     /* no verdict: the orders will do, once trials have ended */
     SHORTFALL_KINDS,
 } Shortfall;
 
 typedef struct {
     uint64_t used_bytes;
     uint64_t headroom_bytes;
+    uint64_t trial_bytes;
     Demand demand;
     bool has_orders;
     Shortfall shortfall;      /* why the budget itself (not the headroom) cannot be met */
     uint64_t shortfall_bytes; /* by how much, once all orders are carried out */
 } ArbiterVerdict;
 
+/* What a VM will use once the order is carried out. */
+static inline uint64_t planned_use(const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    return vm->resident_bytes + vm->pool_bytes - order->zero_bytes - order->evict_bytes -
+           order->trial_bytes - order->write_back_bytes;
+}
+
 /* Fills orders[i] for vms[i]. */
 ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *host,
                               const ArbiterVm *vms, size_t count, ArbiterOrder *orders);
 
+/*
+ * A limit that falls below what is used is met as trials find cold frames. Until then, growth is
+ * held to a ceiling, which follows the use down to the limit. Returns the new one; pass UINT64_MAX
+ * for the old one when memory has been counted for the first time.
+ */
+uint64_t ceiling_follow(uint64_t ceiling_bytes, uint64_t limit_bytes, uint64_t used_bytes);
+
 /* What the VMs inside use. */
 uint64_t fence_used_bytes(const FenceRole *roles, const ArbiterVm *vms, size_t count);
 
+/* Blames the disks or a stall only if fixing those would be enough. */
+Shortfall shortfall_explain(const ArbiterVm *vms, const ArbiterOrder *orders, size_t count,
+                            uint64_t shortfall_bytes);
 /* The cause and the fix, to follow "the budget cannot be met: ". */
 const char *shortfall_text(Shortfall shortfall);

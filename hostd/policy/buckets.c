@@ -116,3 +116,25 @@ size_t buckets_list(Buckets *buckets, unsigned bucket, FrameIndex *frames, size_
     }
     return count;
 }
+
+bool buckets_are_alike(const Buckets *buckets, RegionIndex region)
+{
+    const uint8_t *bytes = buckets_byte(buckets, region * REGION_FRAMES);
+
+    return memcmp(bytes, bytes + 1, REGION_FRAMES - 1) == 0;
+}
+
+void buckets_spread(Buckets *buckets, RegionIndex region)
+{
+    uint8_t *bytes = buckets_byte(buckets, region * REGION_FRAMES);
+    bool rest_is_alike = memcmp(bytes + 1, bytes + 2, REGION_FRAMES - 2) == 0;
+    unsigned run = rest_is_alike ? REGION_FRAMES - 1 : 1;
+
+    for (unsigned i = 1; i < REGION_FRAMES; i += run) {
+        buckets->members[bytes[i] % BUCKET_COUNT] -= run;
+        buckets->marked[bytes[i] % BUCKET_COUNT] -= bytes[i] >= BUCKET_COUNT ? run : 0;
+    }
+    buckets->members[bytes[0] % BUCKET_COUNT] += REGION_FRAMES - 1;
+    buckets->marked[bytes[0] % BUCKET_COUNT] += bytes[0] >= BUCKET_COUNT ? REGION_FRAMES - 1 : 0;
+    memset(bytes, bytes[0], REGION_FRAMES);
+}

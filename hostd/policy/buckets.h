@@ -33,6 +33,11 @@ uint64_t buckets_size_bytes(const Buckets *buckets);
 /* Lists members in address order, going on from where the last call for this bucket stopped. */
 size_t buckets_list(Buckets *buckets, unsigned bucket, FrameIndex *frames, size_t max);
 
+/* Gives all frames of a region the bucket and the user's bits of its first. */
+void buckets_spread(Buckets *buckets, RegionIndex region);
+/* Whether they have those already. */
+bool buckets_are_alike(const Buckets *buckets, RegionIndex region);
+
 static inline uint8_t *buckets_byte(const Buckets *buckets, FrameIndex frame)
 {
     return (uint8_t *)buckets->frames.base + frame;

@@ -2,6 +2,7 @@
 /* What is known about the use of one VM's memory: the input of the arbiter. */
 #pragma once
 
+#include <stdbool.h>
 #include <stdint.h>
 
 /* The warmest frames that may be taken. Each value includes those before it. */
@@ -26,11 +27,22 @@ typedef enum {
 typedef struct {
     uint64_t cold_bytes;
     uint64_t refused_bytes;  /* cold, and can only go to disk */
-    uint64_t unjudged_bytes; /* not seen in use, and not yet known to be cold */
+    uint64_t unjudged_bytes; /* not seen in use, or only as part of a huge page; and not known to be
+                                cold */
     uint64_t warm_bytes;
     uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
     uint64_t zero_bytes; /* pages of zeros that are not known to be in use; part of the four */
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double growth_bytes_per_second;  /* all that became resident, over the last second */
+    bool can_hold_trial; /* sampling would soon tell which of the unjudged frames are cold */
 } Census;
+
+/* A few new frames are always there. Less than this part of a VM is not worth scouting for. */
+#define SCOUTED_DIVISOR 32
+
+/* Whether to put off evicting so much that is not cold. No, if most of it will be warm anyway. */
+static inline bool trial_would_help(const Census *census, uint64_t size_bytes)
+{
+    return census->can_hold_trial && size_bytes > 0 && 2 * census->unjudged_bytes >= size_bytes;
+}

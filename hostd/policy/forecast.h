@@ -75,12 +75,13 @@ static inline unsigned forecast_level(const Forecast *forecast, History history)
     return forecast->level[forecast_kind(forecast, history)][forecast->bin_of[history.age]];
 }
 
-/* A frame with this history has waited for so many more units, and was then touched or not. */
-static inline void forecast_learn(Forecast *forecast, History history, uint32_t units, bool touched)
+/* So many frames with this history have waited for so many more units, and were touched or not. */
+static inline void forecast_learn(Forecast *forecast, History history, unsigned frames,
+                                  uint32_t units, bool touched)
 {
     unsigned kind = forecast_kind(forecast, history);
     unsigned bin = forecast->bin_of[history.age];
 
-    forecast->recent_wait[kind][bin] += units;
-    forecast->recent_touches[kind][bin] += touched;
+    forecast->recent_wait[kind][bin] += (uint64_t)frames * units;
+    forecast->recent_touches[kind][bin] += touched ? frames : 0;
 }

@@ -62,7 +62,8 @@ Grant grant_for(const GrantHost *host, const GrantFence *fence, const ArbiterVm 
     bool binding = vm->class == VM_CLASS_BE;
 
     if (vm->max_bytes > 0 && !order->max_unmet) {
-        uint64_t most_bytes = vm->max_bytes + (vm->class == VM_CLASS_LC ? LC_MAX_SLACK_BYTES : 0);
+        uint64_t most_bytes = MAX(vm->max_bytes, vm->ceiling_bytes) +
+                              (vm->class == VM_CLASS_LC ? LC_MAX_SLACK_BYTES : 0);
 
         bytes = MIN(bytes, MAX(size_less(most_bytes, used_bytes) / 2,
                                host->trickle ? frames_to_bytes(1) : 0));

@@ -5,7 +5,7 @@
 #include "policy/arbiter.h"
 
 typedef struct {
-    uint64_t budget_bytes;
+    uint64_t budget_bytes; /* or its ceiling, while that is higher */
     uint64_t used_bytes;
     uint64_t freed_bytes; /* evicted since the last grants */
     size_t vm_count;

@@ -15,6 +15,7 @@ typedef struct {
     Round watched_until; /* it is sampled in every round before this one */
     uint32_t half_lives; /* that swap_ins has been halved for */
     bool updated;        /* ever */
+    bool huge;
 } Region;
 
 /* An update, as it differs from what was known. */
@@ -22,7 +23,8 @@ typedef struct {
     const RegionUpdate *update;
     RegionBits arrived; /* resident now, and not before or only after a swap-in */
     RegionBits left;
-    bool first; /* so evicted frames are from before this policy, as after a restart */
+    bool resized; /* it has become one huge page, or has ceased to be one */
+    bool first;   /* so evicted frames are from before this policy, as after a restart */
 } RegionChange;
 
 typedef struct {
@@ -45,6 +47,8 @@ typedef struct {
     void (*counts)(const Policy *policy, PolicyCounts *counts);
     /* May be NULL: then only swap-ins tell. */
     bool (*is_in_use)(const Policy *policy, FrameIndex frame);
+    /* May be NULL. Fills all but unobserved. */
+    RegionUse (*region_use)(const Policy *policy, RegionIndex index);
     uint8_t (*heat)(const Policy *policy, FrameIndex frame);
     uint64_t (*metadata_bytes)(const Policy *policy);
 } PolicyOps;
@@ -57,12 +61,14 @@ struct Policy {
     RegionIndex region_count;
     FrameCount resident;
     Round round;
+    Round coarse_round; /* the last that was coarse, or 0 */
     Sampling sampling;
     Round watched_until; /* the latest of the regions' */
     Round aged;          /* when the last ageing pass began */
     Round ageing_rounds; /* between two passes */
     bool ageing;         /* this round samples every region */
     bool evicting;       /* since the last ageing pass */
+    bool is_at_ease;
     uint64_t random_state;
 };
 

@@ -5,6 +5,9 @@
 
 #include "policy/policy-ops.h"
 
+/* Victims get a last look anyway, so a verdict may be older. */
+#define EASE_FACTOR 6U
+
 const char *const policy_names[] = {"reuse", "clock", "mglru", NULL};
 const char *const mglru_scan_names[] = {"filter", "all", "none", "random", NULL};
 
@@ -59,7 +62,7 @@ Round policy_rounds_in(const Policy *policy, uint64_t duration_ns)
 static Round longest_ageing_wait(const Policy *policy)
 {
     const PolicyOptions *options = &policy->options;
-    uint64_t longest_ns = options->ageing_period_ns;
+    uint64_t longest_ns = options->ageing_period_ns * (policy->is_at_ease ? EASE_FACTOR : 1);
 
     if (options->idle_after_ns > 0)
         longest_ns = MIN(longest_ns, options->idle_after_ns / 2);
@@ -86,12 +89,31 @@ static void schedule_ageing(Policy *policy)
     if (!policy->ageing)
         return;
     policy->aged = policy->round;
-    policy->ageing_rounds = CLAMP(wait * 2, 1, longest_ageing_wait(policy));
+
+    PolicyCounts counts = policy_counts(policy);
+    /* Only a pass ends the hold on a frame that would not go. */
+    bool may_rest = policy->is_at_ease && counts.refused + counts.held == 0;
+
+    policy->ageing_rounds =
+        CLAMP(may_rest ? G_MAXUINT32 : wait * 2, 1, longest_ageing_wait(policy));
     policy->evicting = false;
+}
+
+void policy_ease(Policy *policy, bool is_at_ease)
+{
+    policy->is_at_ease = is_at_ease;
+    policy->evicting &= !is_at_ease;
 }
 
 void policy_begin_round(Policy *policy, Round round, Sampling sampling)
 {
+    /* What was sampled coarsely may be long out of date. */
+    if (policy->sampling == SAMPLING_COARSE && sampling > SAMPLING_COARSE)
+        policy->ageing_rounds = 0;
+    if (sampling == SAMPLING_COARSE) {
+        policy->ageing_rounds = MAX(policy->ageing_rounds, policy->options.rounds);
+        policy->coarse_round = round;
+    }
     policy->round = round;
     policy->sampling = sampling;
     if (sampling == SAMPLING_OFF) {
@@ -139,8 +161,9 @@ static void count_swap_ins(const Policy *policy, Region *region, const RegionBit
 void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update)
 {
     Region *region = policy_region(policy, index);
-    RegionChange change = {.update = update, .first = !region->updated};
-    uint64_t news = change.first && region_bits_any(&update->evicted);
+    RegionChange change = {
+        .update = update, .first = !region->updated, .resized = region->huge != update->huge};
+    uint64_t news = change.resized || (change.first && region_bits_any(&update->evicted));
 
     region->updated = true;
     for (unsigned w = 0; w < REGION_WORDS; w++) {
@@ -158,10 +181,11 @@ void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update
 
     policy->resident += region_bits_count(&update->resident) - region_bits_count(&region->resident);
     region->resident = update->resident;
+    region->huge = update->huge;
     if (region_bits_any(&update->swapped_in)) {
         count_swap_ins(policy, region, &update->swapped_in);
         policy_watch(policy, index, policy->options.rounds);
-    } else if (region_bits_any(&change.arrived)) {
+    } else if (change.resized || region_bits_any(&change.arrived)) {
         policy_watch(policy, index, 1);
     }
     policy->ops->update(policy, index, &change);
@@ -169,12 +193,14 @@ void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update
 
 bool policy_wants_samples(const Policy *policy)
 {
-    return policy->ageing || policy->round < policy->watched_until;
+    return policy->ageing ||
+           (policy->sampling != SAMPLING_COARSE && policy->round < policy->watched_until);
 }
 
 bool policy_wants_sample(const Policy *policy, RegionIndex index)
 {
-    return policy->ageing || policy->round < policy_region(policy, index)->watched_until;
+    return policy->ageing || (policy->sampling != SAMPLING_COARSE &&
+                              policy->round < policy_region(policy, index)->watched_until);
 }
 
 void policy_armed_frames(const Policy *policy, RegionIndex index, RegionBits *armed)
@@ -257,6 +283,21 @@ PolicyCounts policy_counts(const Policy *policy)
 
     policy->ops->counts(policy, &counts);
     return counts;
+}
+
+bool policy_holds_trials(const Policy *policy)
+{
+    return policy->ops->region_use != NULL;
+}
+
+RegionUse policy_region_use(const Policy *policy, RegionIndex index)
+{
+    return policy->ops->region_use(policy, index);
+}
+
+Round policy_unobserved(const Policy *policy, RegionIndex index)
+{
+    return policy->round - policy_region(policy, index)->observed;
 }
 
 bool policy_is_in_use(const Policy *policy, FrameIndex frame)

@@ -34,6 +34,7 @@ typedef struct {
     RegionBits swapped_in; /* since the last update */
     RegionBits unasked;    /* since the last update: mapped, but not touched */
     bool scanning;         /* the unasked frames were read by a migration or a dump */
+    bool huge; /* one page: all of it is resident, and a touch of any frame shows in all */
 } RegionUpdate;
 
 typedef struct {
@@ -47,8 +48,17 @@ typedef struct {
     FrameCount held; /* offered in vain; neither cold nor unjudged */
 } PolicyCounts;
 
+/* What samples have shown of one region's resident frames. */
+typedef struct {
+    unsigned in_use;   /* touched, and not cold */
+    unsigned unjudged; /* never armed */
+    unsigned on_trial; /* untouched so far, but not for long enough to tell */
+    Round trial_step;  /* after so many rounds unobserved, those on trial need a sample */
+} RegionUse;
+
 typedef enum {
-    SAMPLING_OFF, /* this round brings updates only */
+    SAMPLING_OFF,    /* this round brings updates only */
+    SAMPLING_COARSE, /* ageing passes only, at long intervals */
     SAMPLING_ON,
     SAMPLING_STARVED, /* the last round could not afford all the arming asked for */
 } Sampling;
@@ -63,6 +73,8 @@ RegionIndex policy_region_count(const Policy *policy);
 
 /* The first round is 1. Later ones may be skipped, or begun again. */
 void policy_begin_round(Policy *policy, Round round, Sampling sampling);
+/* At ease, ageing passes lie further apart, and picks do not bring the next one forward. */
+void policy_ease(Policy *policy, bool is_at_ease);
 void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update);
 /* Whether any region may want a sample in this round, should no update bring news. */
 bool policy_wants_samples(const Policy *policy);
@@ -82,6 +94,11 @@ size_t policy_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size_t max
 void policy_evicted(Policy *policy, FrameIndex frame, bool gone);
 
 PolicyCounts policy_counts(const Policy *policy);
+/* Whether it tells unjudged frames from judged ones, and so has policy_region_use(). */
+bool policy_holds_trials(const Policy *policy);
+RegionUse policy_region_use(const Policy *policy, RegionIndex index);
+/* Rounds since it was last sampled. */
+Round policy_unobserved(const Policy *policy, RegionIndex index);
 /* Whether it has been swapped in lately, or sampled in use again and again. */
 bool policy_is_in_use(const Policy *policy, FrameIndex frame);
 uint8_t policy_heat(const Policy *policy, FrameIndex frame);

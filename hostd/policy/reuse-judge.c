@@ -2,6 +2,10 @@
 /* How samples and swap-ins change a frame's history and its bucket. */
 #include "policy/reuse.h"
 
+#include <string.h>
+
+/* A huge page is one witness to the forecast, and counts for more since a VM has so few. */
+#define HUGE_WEIGHT 32U
 /* Swap-ins beyond this many lift a frame by a level each: the sampler may be missing its use. */
 #define TOLERATED_SWAP_INS 7U
 #define COMPANY_FRAMES     (1U << (COMPANY_KINDS - 1))
@@ -11,6 +15,10 @@ typedef struct {
     const Region *region;
     Round from, to;
     bool holding;
+    Unseen *unseen;
+    Quiet *quiet;
+    unsigned weight;     /* of each frame, as evidence; 0 for a coarse look, and for the next */
+    bool follows_coarse; /* the last look was a coarse one, and this is not */
 } Visit;
 
 static History load_history(const Reuse *reuse, FrameIndex frame)
@@ -45,11 +53,11 @@ static uint32_t units_to_first_touch(History history, Round rounds)
     return (uint32_t)MAX(half * mean / MAX(half + mean, 1), 1);
 }
 
-static void add_touch(Reuse *reuse, History *history, Round rounds)
+static void add_touch(Reuse *reuse, History *history, unsigned weight, Round rounds)
 {
     uint32_t units = units_to_first_touch(*history, MAX(rounds, 1));
 
-    forecast_learn(&reuse->forecast, *history, units, true);
+    forecast_learn(&reuse->forecast, *history, weight, units, true);
     history_add_touch(history, units, policy_random(&reuse->policy));
 }
 
@@ -71,7 +79,7 @@ static unsigned arrival_bucket(Reuse *reuse, const RegionUpdate *update, FrameIn
     if (unasked && update->scanning)
         return BUCKET_UNUSED;
     /* Without steady rounds nothing says when it came, and nothing would end its freshness. */
-    if (reuse->policy.round <= 1 || reuse->policy.sampling == SAMPLING_OFF)
+    if (reuse->policy.round <= 1 || reuse->policy.sampling <= SAMPLING_COARSE)
         return BUCKET_UNJUDGED;
     if (!unasked)
         return BUCKET_FRESH;
@@ -80,6 +88,53 @@ static unsigned arrival_bucket(Reuse *reuse, const RegionUpdate *update, FrameIn
     /* A growing guest may get to these only after many periods, which the forecast can learn. */
     store_history(reuse, frame, (History){.company = COMPANY_KINDS});
     return BUCKET_FRESH;
+}
+
+/* The frames of a huge page share the history of the first. */
+static void spread_history(Reuse *reuse, RegionIndex index)
+{
+    ReuseRegion *region = reuse_region(reuse, index);
+
+    memset(region->age, region->age[0], sizeof region->age);
+    memset(region->mean_wait, region->mean_wait[0], sizeof region->mean_wait);
+    buckets_spread(&reuse->buckets, index);
+}
+
+static unsigned rank_of(const Reuse *reuse, FrameIndex frame)
+{
+    return reuse->rank[buckets_get(&reuse->buckets, frame)];
+}
+
+/* A huge page is as hot as the last of its frames that would go. So an unjudged one makes it so. */
+static void join(Reuse *reuse, RegionIndex index)
+{
+    FrameIndex first = region_frames(index).first;
+    FrameIndex hottest = first;
+
+    for (FrameIndex frame = first; frame < first + REGION_FRAMES; frame++)
+        if (rank_of(reuse, frame) > rank_of(reuse, hottest))
+            hottest = frame;
+    store_history(reuse, first, load_history(reuse, hottest));
+    buckets_move(&reuse->buckets, first, buckets_get(&reuse->buckets, hottest));
+    spread_history(reuse, index);
+    policy_region(&reuse->policy, index)->armed = (RegionBits){0};
+}
+
+/* That the whole was idle holds for each part. That it was in use says nothing of any. */
+static void split(Reuse *reuse, RegionIndex index)
+{
+    Region *region = policy_region(&reuse->policy, index);
+
+    FOR_EACH_BIT (offset, &region->resident) {
+        FrameIndex frame = region_frames(index).first + offset;
+
+        if (buckets_get(&reuse->buckets, frame) < BUCKET_LEVEL_0 + reuse->warm_level ||
+            load_history(reuse, frame).certainty == 0)
+            continue;
+        store_history(reuse, frame, (History){0});
+        buckets_move(&reuse->buckets, frame, BUCKET_UNJUDGED);
+        bitmap_clear(region->armed.words, offset);
+    }
 }
 
 void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
@@ -94,10 +149,16 @@ void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
         FOR_EACH_BIT (offset, &update->evicted)
             buckets_move(&reuse->buckets, first + offset, BUCKET_EVICTED);
     }
+    if (change->resized && !update->huge)
+        split(reuse, index);
+    unseen_update(&reuse_region(reuse, index)->unseen, &reuse->unseen_times, policy->round,
+                  &update->resident, &update->swapped_in);
     FOR_EACH_BIT (offset, &update->swapped_in) {
         History history = load_history(reuse, first + offset);
 
-        add_touch(reuse, &history, rounds);
+        if (history.certainty == 0)
+            quiet_learn(&reuse->quiet[false], &reuse->quiet_times, history.age, rounds, 1, true);
+        add_touch(reuse, &history, 1, rounds);
         store_history(reuse, first + offset, history);
     }
     FOR_EACH_BIT (offset, &change->arrived) {
@@ -112,6 +173,8 @@ void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
             store_history(reuse, first + offset, (History){0});
         buckets_move(&reuse->buckets, first + offset, evicted ? BUCKET_EVICTED : BUCKET_ABSENT);
     }
+    if (update->huge)
+        join(reuse, index);
 }
 
 static unsigned level_bucket(const Reuse *reuse, const Visit *visit, unsigned offset,
@@ -119,9 +182,16 @@ static unsigned level_bucket(const Reuse *reuse, const Visit *visit, unsigned of
 {
     unsigned level = forecast_level(&reuse->forecast, history);
     unsigned swap_ins = region_swap_ins(visit->region, offset);
+    Round trial_rounds = visit->quiet->trial_rounds;
 
     if (swap_ins > TOLERATED_SWAP_INS)
         level = MIN(level + swap_ins - TOLERATED_SWAP_INS, FORECAST_LEVELS - 1);
+    if (unseen_holds(visit->unseen, visit->to, offset))
+        level = MAX(level, reuse->hot_level);
+    /* One touch in a trial is no proof of heat, but the forecast knows too little to deny it. */
+    if (history.certainty == 1 && span_value(history.age) < trial_rounds &&
+        span_value(history.mean_wait) < 2 * trial_rounds * WAIT_UNITS_PER_ROUND)
+        level = MAX(level, reuse->warm_level);
     return BUCKET_LEVEL_0 + level;
 }
 
@@ -144,12 +214,18 @@ static unsigned judge_untouched(const Reuse *reuse, const Visit *visit, unsigned
     if (is_held(visit, bucket))
         return bucket;
     if (reuse->idle_rounds > 0 && age >= reuse->idle_rounds &&
-        region_swap_ins(visit->region, offset) <= TOLERATED_SWAP_INS)
+        region_swap_ins(visit->region, offset) <= TOLERATED_SWAP_INS &&
+        !unseen_holds(visit->unseen, visit->to, offset))
         return BUCKET_IDLE;
     if (came_unasked(bucket))
         return bucket == BUCKET_UNUSED || age >= reuse->policy.options.rounds ? BUCKET_UNUSED
                                                                               : BUCKET_UNASKED;
-    return level_bucket(reuse, visit, offset, history);
+
+    bucket = level_bucket(reuse, visit, offset, history);
+    return history.certainty == 0 && age < visit->quiet->trial_rounds &&
+                   bucket < BUCKET_LEVEL_0 + reuse->warm_level
+               ? BUCKET_ON_TRIAL
+               : bucket;
 }
 
 /* The new bucket of a frame that is not armed, and so keeps what was known of it. */
@@ -160,6 +236,10 @@ static unsigned judge_unarmed(const Reuse *reuse, const Visit *visit, unsigned o
         return history.age > 1 ? BUCKET_UNASKED : bucket;
     if (bucket == BUCKET_FRESH && history.age <= 1)
         return bucket;
+    /* Its trial was broken off, and would count as under way until someone paid to arm it. */
+    if (history.certainty == 0 &&
+        (bucket == BUCKET_ON_TRIAL || bucket >= BUCKET_LEVEL_0 + reuse->warm_level))
+        return BUCKET_UNJUDGED;
     if (is_held(visit, bucket) ||
         (bucket != BUCKET_FRESH && bucket != BUCKET_HELD && bucket != BUCKET_REFUSED))
         return bucket;
@@ -178,31 +258,73 @@ static bool may_rest(const Reuse *reuse, unsigned bucket, History history)
            span_value(history.age) < reuse->rest_rounds;
 }
 
+/* Coarse looks lie too far apart to tell a frame that is touched seldom from a hot one. */
+static bool needs_retrial(const Reuse *reuse, unsigned bucket, History history, bool watched)
+{
+    return reuse_is_cold_level(reuse, bucket) &&
+           (!watched || span_value(history.age) < reuse->quiet_times.cold_after);
+}
+
+static bool is_watched(const Visit *visit, unsigned bucket, unsigned offset)
+{
+    return bucket == BUCKET_EVICTED || bitmap_test(visit->region->armed.words, offset);
+}
+
+/* What a frame was before a look. */
+typedef struct {
+    History history;
+    bool teaches; /* by its wait */
+} Before;
+
+static Before frame_before(const Reuse *reuse, const Visit *visit, FrameIndex frame)
+{
+    unsigned bucket = buckets_get(&reuse->buckets, frame);
+
+    return (Before){load_history(reuse, frame),
+                    is_watched(visit, bucket, frame % REGION_FRAMES) && !came_unasked(bucket)};
+}
+
+static void learn_wait(Reuse *reuse, const Visit *visit, Before before, unsigned frames,
+                       bool touched)
+{
+    Round rounds = visit->to - visit->from;
+
+    frames *= before.teaches ? visit->weight : 0;
+    if (before.history.certainty == 0)
+        quiet_learn(visit->quiet, &reuse->quiet_times, before.history.age, rounds, frames, touched);
+    /* add_touch() tells it of the others. */
+    if (!touched)
+        forecast_learn(&reuse->forecast, before.history, frames,
+                       MIN(rounds, span_value(SPAN_MAX)) * WAIT_UNITS_PER_ROUND, false);
+}
+
 /* Returns whether the frame should be armed. */
 static bool observe_frame(Reuse *reuse, const Visit *visit, FrameIndex frame, bool touched)
 {
     unsigned offset = frame % REGION_FRAMES;
     unsigned bucket = buckets_get(&reuse->buckets, frame);
-    bool watched = bucket == BUCKET_EVICTED || bitmap_test(visit->region->armed.words, offset);
+    bool watched = is_watched(visit, bucket, offset);
     History history = load_history(reuse, frame);
     Round rounds = visit->to - visit->from;
 
     if (touched) {
+        unseen_clear(visit->unseen, offset);
         /* The wait of a frame that came unasked began before its age did. */
         if (came_unasked(bucket) && history.certainty > 0)
             history.age = 0;
         else
-            add_touch(reuse, &history, rounds);
+            add_touch(reuse, &history, visit->weight, rounds);
         bucket = is_held(visit, bucket) ? BUCKET_HELD : level_bucket(reuse, visit, offset, history);
     } else {
-        if (watched && !came_unasked(bucket))
-            forecast_learn(&reuse->forecast, history,
-                           MIN(rounds, span_value(SPAN_MAX)) * WAIT_UNITS_PER_ROUND, false);
         history.age = span_advance(history.age, visit->from, visit->to);
         if (!watched)
             bucket = judge_unarmed(reuse, visit, offset, bucket, history);
         else if (bucket != BUCKET_EVICTED && rounds > 0)
             bucket = judge_untouched(reuse, visit, offset, bucket, history);
+    }
+    if (visit->follows_coarse && needs_retrial(reuse, bucket, history, watched)) {
+        history = (History){0};
+        bucket = BUCKET_UNJUDGED;
     }
     store_history(reuse, frame, history);
     buckets_move(&reuse->buckets, frame, bucket);
@@ -230,20 +352,112 @@ static void note_company(Reuse *reuse, RegionIndex index)
     }
 }
 
+static void observe_huge(Reuse *reuse, Visit *visit, RegionIndex index, bool touched,
+                         RegionBits *arm)
+{
+    RegionBits *marked = &visit->unseen->marked;
+    FrameIndex first = region_frames(index).first;
+
+    /* Its first frame stands for all. */
+    memset(marked, region_bits_any(marked) && !touched ? 0xff : 0, sizeof *marked);
+    visit->weight *= HUGE_WEIGHT;
+    learn_wait(reuse, visit, frame_before(reuse, visit, first), 1, touched);
+    if (observe_frame(reuse, visit, first, touched))
+        memset(arm, 0xff, sizeof *arm);
+
+    unsigned bucket = buckets_get(&reuse->buckets, first);
+
+    /* A wrong guess here costs 512 swap-ins, so no forecast stands in for the trial. */
+    if (reuse_is_cold_level(reuse, bucket) &&
+        span_value(load_history(reuse, first).age) < visit->quiet->trial_rounds)
+        buckets_move(&reuse->buckets, first, BUCKET_ON_TRIAL);
+    spread_history(reuse, index);
+}
+
+/* All that the verdict on an untouched frame depends on. */
+static uint32_t likeness(const Reuse *reuse, const Visit *visit, FrameIndex frame)
+{
+    const ReuseRegion *region = reuse_region(reuse, frame / REGION_FRAMES);
+    unsigned offset = frame % REGION_FRAMES;
+
+    return *buckets_byte(&reuse->buckets, frame) | region->age[offset] << 8 |
+           region->mean_wait[offset] << 16 | region_swap_ins(visit->region, offset) << 24 |
+           bitmap_test(visit->region->armed.words, offset) << 28 |
+           bitmap_test(visit->unseen->marked.words, offset) << 29;
+}
+
+/* Untouched frames that were alike, and so get the verdict on the first of them. */
+typedef struct {
+    uint32_t likeness;
+    unsigned count;
+    Before before;
+    History history;
+    unsigned bucket;
+    bool arm;
+} Alike;
+
+static bool observe_untouched(Reuse *reuse, const Visit *visit, FrameIndex frame, Alike *alike)
+{
+    uint32_t own = likeness(reuse, visit, frame);
+
+    if (alike->count > 0 && own == alike->likeness) {
+        store_history(reuse, frame, alike->history);
+        buckets_move(&reuse->buckets, frame, alike->bucket);
+        alike->count++;
+        return alike->arm;
+    }
+    learn_wait(reuse, visit, alike->before, alike->count, false);
+    *alike = (Alike){own, 1, .before = frame_before(reuse, visit, frame)};
+    alike->arm = observe_frame(reuse, visit, frame, false);
+    alike->history = load_history(reuse, frame);
+    alike->bucket = buckets_get(&reuse->buckets, frame);
+    return alike->arm;
+}
+
+static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,
+                          const RegionBits *touched, RegionBits *arm)
+{
+    Alike alike = {0};
+
+    note_company(reuse, index);
+    for (unsigned offset = 0; offset < REGION_FRAMES; offset++) {
+        FrameIndex frame = region_frames(index).first + offset;
+        bool is_touched = bitmap_test(touched->words, offset);
+
+        if (buckets_get(&reuse->buckets, frame) == BUCKET_ABSENT)
+            continue;
+        if (is_touched)
+            learn_wait(reuse, visit, frame_before(reuse, visit, frame), 1, true);
+        if (is_touched ? observe_frame(reuse, visit, frame, true)
+                       : observe_untouched(reuse, visit, frame, &alike))
+            bitmap_set(arm->words, offset);
+    }
+    learn_wait(reuse, visit, alike.before, alike.count, false);
+}
+
 void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm)
 {
     Reuse *reuse = (Reuse *)policy;
     const Region *region = policy_region(policy, index);
-    FrameIndex first = region_frames(index).first;
-    Visit visit = {region, region->observed, policy->round,
-                   policy->round < reuse_region(reuse, index)->held_until};
+    ReuseRegion *own = reuse_region(reuse, index);
+    bool is_fine = policy->sampling > SAMPLING_COARSE;
+    bool was_coarse = policy->coarse_round > 0 && region->observed <= policy->coarse_round;
+    Visit visit = {.region = region,
+                   .from = region->observed,
+                   .to = policy->round,
+                   .holding = policy->round < own->held_until,
+                   .unseen = &own->unseen,
+                   .quiet = &reuse->quiet[region->huge],
+                   .weight = is_fine && !was_coarse,
+                   .follows_coarse = is_fine && was_coarse};
 
-    note_company(reuse, index);
-    for (unsigned offset = 0; offset < REGION_FRAMES; offset++) {
-        if (buckets_get(&reuse->buckets, first + offset) != BUCKET_ABSENT &&
-            observe_frame(reuse, &visit, first + offset, bitmap_test(touched->words, offset)))
-            bitmap_set(arm->words, offset);
-    }
+    unseen_update(&own->unseen, &reuse->unseen_times, policy->round, &region->resident,
+                  &(RegionBits){0});
+    /* It may have lost frames to an eviction since its last update. */
+    if (region->huge && region_bits_count(&region->resident) == REGION_FRAMES)
+        observe_huge(reuse, &visit, index, region_bits_any(touched), arm);
+    else
+        observe_small(reuse, &visit, index, touched, arm);
 }
 
 void reuse_armed(Policy *policy, RegionIndex index, const RegionBits *armed)
@@ -252,9 +466,14 @@ void reuse_armed(Policy *policy, RegionIndex index, const RegionBits *armed)
     FrameIndex first = region_frames(index).first;
     bool first_look = false;
 
-    FOR_EACH_BIT (offset, armed) {
-        reuse_region(reuse, index)->age[offset] = 0;
-        first_look |= buckets_get(&reuse->buckets, first + offset) < BUCKET_HELD;
+    if (region_bits_count(armed) == REGION_FRAMES && buckets_are_alike(&reuse->buckets, index)) {
+        memset(reuse_region(reuse, index)->age, 0, REGION_FRAMES);
+        first_look = buckets_get(&reuse->buckets, first) < BUCKET_HELD;
+    } else {
+        FOR_EACH_BIT (offset, armed) {
+            reuse_region(reuse, index)->age[offset] = 0;
+            first_look |= buckets_get(&reuse->buckets, first + offset) < BUCKET_HELD;
+        }
     }
     if (first_look)
         policy_watch(policy, index, 1);

@@ -6,9 +6,13 @@
  */
 #include "policy/reuse.h"
 
+#include "util/clock.h"
+
 #define REVISION_ROUNDS 4U
 #define HOLD_PERIODS    4U
 #define MAX_REST_ROUNDS 65536.0
+/* A frame in unseen use then costs one swap-in in this time. */
+#define LONGEST_HOLD_NS (6UL * 3600 * NS_PER_SECOND)
 
 static void order_buckets(Reuse *reuse)
 {
@@ -23,6 +27,7 @@ static void order_buckets(Reuse *reuse)
     reuse->order_end[WARMTH_COLD] = count;
     reuse->order[count++] = BUCKET_REFUSED;
     reuse->order_end[WARMTH_REFUSED] = count;
+    reuse->order[count++] = BUCKET_ON_TRIAL;
     reuse->order[count++] = BUCKET_UNJUDGED;
     reuse->order[count++] = BUCKET_UNASKED;
     for (; level < reuse->hot_level; level++)
@@ -33,16 +38,30 @@ static void order_buckets(Reuse *reuse)
         reuse->order[count++] = (uint8_t)(BUCKET_LEVEL_0 + level);
     reuse->order[count++] = BUCKET_HELD;
     reuse->order_end[WARMTH_ANY] = count;
+    for (unsigned place = 0; place < count; place++)
+        reuse->rank[reuse->order[place]] = (uint8_t)place;
+}
+
+static void revise_trials(Reuse *reuse)
+{
+    for (size_t i = 0; i < G_N_ELEMENTS(reuse->quiet); i++)
+        quiet_revise(&reuse->quiet[i], &reuse->quiet_times, reuse->policy.round - reuse->revised);
 }
 
 static bool reuse_init(Policy *policy, GError **error)
 {
     Reuse *reuse = (Reuse *)policy;
     const PolicyOptions *options = &policy->options;
+    Round cold_after = policy_rounds_in(policy, options->cold_after_ns);
 
     forecast_init(&reuse->forecast);
-    reuse->warm_level = forecast_level_of_wait(policy_rounds_in(policy, options->cold_after_ns));
+    reuse->warm_level = forecast_level_of_wait(cold_after);
     reuse->hot_level = MAX(forecast_level_of_wait(options->rounds / 2.0), reuse->warm_level);
+    reuse->quiet_times = (QuietTimes){options->rounds, cold_after};
+    revise_trials(reuse);
+    reuse->unseen_times = (UnseenTimes){.window = 2 * options->rounds,
+                                        .first_hold = 2 * MAX(cold_after, options->rounds),
+                                        .longest_hold = policy_rounds_in(policy, LONGEST_HOLD_NS)};
     if (options->idle_after_ns > 0)
         reuse->idle_rounds = policy_rounds_in(policy, options->idle_after_ns);
     reuse->rest_rounds = options->rounds;
@@ -76,9 +95,12 @@ static void reuse_begin_round(Policy *policy)
     /* Hot frames rest for as long as it takes to leave some budget over. */
     reuse->rest_rounds =
         CLAMP(reuse->rest_rounds * (starved ? 1.03 : 0.99), period, MAX_REST_ROUNDS);
-    if (policy->ageing ||
-        (policy_wants_samples(policy) && policy->round - reuse->revised >= REVISION_ROUNDS)) {
+
+    bool is_learning = policy_wants_samples(policy) || reuse->buckets.members[BUCKET_ON_TRIAL] > 0;
+
+    if (policy->ageing || (is_learning && policy->round - reuse->revised >= REVISION_ROUNDS)) {
         forecast_revise(&reuse->forecast);
+        revise_trials(reuse);
         reuse->revised = policy->round;
     }
 }
@@ -112,8 +134,7 @@ static size_t reuse_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size
 
 static bool is_cold(const Reuse *reuse, unsigned bucket)
 {
-    return bucket == BUCKET_IDLE || bucket == BUCKET_UNUSED ||
-           (bucket >= BUCKET_LEVEL_0 && bucket < BUCKET_LEVEL_0 + reuse->warm_level);
+    return bucket == BUCKET_IDLE || bucket == BUCKET_UNUSED || reuse_is_cold_level(reuse, bucket);
 }
 
 static void reuse_evicted(Policy *policy, FrameIndex frame, bool gone)
@@ -123,6 +144,9 @@ static void reuse_evicted(Policy *policy, FrameIndex frame, bool gone)
     bool cold = is_cold(reuse, buckets_get(&reuse->buckets, frame));
 
     if (gone) {
+        if (cold || buckets_get(&reuse->buckets, frame) == BUCKET_REFUSED)
+            unseen_left(&region->unseen, &reuse->unseen_times, policy->round,
+                        frame % REGION_FRAMES);
         buckets_move(&reuse->buckets, frame, BUCKET_EVICTED);
         return;
     }
@@ -142,6 +166,7 @@ static void reuse_counts(const Policy *policy, PolicyCounts *counts)
     counts->idle = members[BUCKET_IDLE];
     counts->refused = members[BUCKET_REFUSED];
     counts->unjudged = members[BUCKET_UNJUDGED] + members[BUCKET_UNASKED];
+    counts->untouched = members[BUCKET_ON_TRIAL];
     for (unsigned bucket = BUCKET_LEVEL_0 + reuse->warm_level; bucket < BUCKET_COUNT; bucket++)
         counts->untouched += members[bucket] - reuse->buckets.marked[bucket];
     counts->held = members[BUCKET_HELD];
@@ -156,6 +181,34 @@ static bool reuse_is_in_use(const Policy *policy, FrameIndex frame)
            *buckets_byte(&reuse->buckets, frame) >> BUCKET_BITS > 1;
 }
 
+static RegionUse reuse_region_use(const Policy *policy, RegionIndex index)
+{
+    const Reuse *reuse = (const Reuse *)policy;
+    const uint8_t *bytes = buckets_byte(&reuse->buckets, region_frames(index).first);
+    const Span *ages = reuse_region(reuse, index)->age;
+    unsigned run = buckets_are_alike(&reuse->buckets, index) ? REGION_FRAMES : 1;
+    unsigned warm = BUCKET_LEVEL_0 + reuse->warm_level;
+    Round trial_rounds = reuse->quiet[policy_region(policy, index)->huge].trial_rounds;
+    Span trial = span_from(trial_rounds);
+    Round youngest = trial_rounds;
+    RegionUse use = {0};
+
+    for (unsigned i = 0; i < REGION_FRAMES; i += run) {
+        unsigned bucket = bytes[i] % BUCKET_COUNT;
+        bool touched = bytes[i] >= BUCKET_COUNT;
+
+        use.in_use += bucket >= warm && touched ? run : 0;
+        use.unjudged += bucket == BUCKET_UNJUDGED || bucket == BUCKET_UNASKED ? run : 0;
+        if (bucket == BUCKET_ON_TRIAL || (bucket >= warm && !touched && ages[i] < trial)) {
+            use.on_trial += run;
+            youngest = MIN(youngest, span_value(ages[i]));
+        }
+    }
+    /* The rule needs two samples in each quarter of the wait, and one at its end. */
+    use.trial_step = MAX(MIN(youngest / 8, trial_rounds - youngest), policy->options.rounds / 4);
+    return use;
+}
+
 static uint8_t reuse_heat(const Policy *policy, FrameIndex frame)
 {
     const Reuse *reuse = (const Reuse *)policy;
@@ -163,6 +216,8 @@ static uint8_t reuse_heat(const Policy *policy, FrameIndex frame)
 
     if (bucket == BUCKET_IDLE || bucket == BUCKET_UNUSED || bucket == BUCKET_REFUSED)
         return 0;
+    if (bucket == BUCKET_ON_TRIAL)
+        bucket = BUCKET_LEVEL_0 + reuse->warm_level;
     if (bucket < BUCKET_LEVEL_0)
         return POLICY_HEAT_UNKNOWN;
 
@@ -192,6 +247,7 @@ const PolicyOps reuse_ops = {
     .evicted = reuse_evicted,
     .counts = reuse_counts,
     .is_in_use = reuse_is_in_use,
+    .region_use = reuse_region_use,
     .heat = reuse_heat,
     .metadata_bytes = reuse_metadata_bytes,
 };

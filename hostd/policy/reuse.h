@@ -1,10 +1,12 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The state of the reuse policy. Private to its two files. */
+/* The state of the reuse policy. Private to its files. */
 #pragma once
 
 #include "policy/buckets.h"
 #include "policy/forecast.h"
 #include "policy/policy-ops.h"
+#include "policy/quiet.h"
+#include "policy/unseen.h"
 
 enum {
     BUCKET_ABSENT,
@@ -12,6 +14,7 @@ enum {
     BUCKET_IDLE,
     BUCKET_UNUSED,   /* scanned, or prefetched and then untouched */
     BUCKET_REFUSED,  /* cold, but an eviction has failed once: it may yet go to disk */
+    BUCKET_ON_TRIAL, /* never touched, and would be cold if it had been watched for longer */
     BUCKET_UNJUDGED, /* never sampled */
     BUCKET_UNASKED,  /* prefetched, and has a period to be touched in */
     BUCKET_FRESH,    /* came in this round or the last, and is probably in use */
@@ -26,6 +29,7 @@ typedef struct {
     Span age[REGION_FRAMES];
     Span mean_wait[REGION_FRAMES];
     Round held_until;
+    Unseen unseen;
 } ReuseRegion;
 
 typedef struct {
@@ -34,10 +38,14 @@ typedef struct {
     Arena regions;
     Forecast forecast;
     uint8_t order[BUCKET_COUNT]; /* the resident buckets, first victims first */
+    uint8_t rank[BUCKET_COUNT];  /* each one's place in that */
     unsigned order_end[WARMTH_ANY + 1];
     unsigned warm_level; /* the lowest that is not cold */
     unsigned hot_level;  /* hit in more than one round of a period */
     unsigned victim_level;
+    Quiet quiet[2]; /* of small pages, and of huge ones */
+    QuietTimes quiet_times;
+    UnseenTimes unseen_times;
     Round idle_rounds; /* 0 without proactive saving */
     Round revised;
     double rest_rounds;
@@ -46,6 +54,11 @@ typedef struct {
 static inline ReuseRegion *reuse_region(const Reuse *reuse, RegionIndex index)
 {
     return (ReuseRegion *)reuse->regions.base + index;
+}
+
+static inline bool reuse_is_cold_level(const Reuse *reuse, unsigned bucket)
+{
+    return bucket >= BUCKET_LEVEL_0 && bucket < BUCKET_LEVEL_0 + reuse->warm_level;
 }
 
 /* These serve as PolicyOps. */

@@ -1,253 +1,69 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/*
- * Reads and clears the EPT or NPT accessed bits through the kernel's idle page tracking. Its bitmap
- * is indexed by host page, so a batch is sorted by that and each run of words is one system call.
- *
- * A huge page has one bit, on its head; its tails always read as touched. So a touched frame that
- * follows its neighbour in host memory is looked up in kpageflags, and a tail takes its head's bit.
- */
-#include <errno.h>
-#include <fcntl.h>
-#include <linux/kernel-page-flags.h>
-#include <stdlib.h>
+/* Reads and clears the EPT or NPT accessed bits through the host module, where that is loaded. */
 #include <string.h>
 
+#include "sample/module.h"
 #include "sample/pagemap.h"
-#include "util/error.h"
-#include "util/fd.h"
-
-#define IDLE_PATH  "/sys/kernel/mm/page_idle/bitmap"
-#define FLAGS_PATH "/proc/kpageflags"
-
-#define BATCH_FRAMES (SAMPLER_MAX_WINDOWS * WINDOW_FRAMES)
-/* sysfs moves at most a page in one call. */
-#define RUN_WORDS 512U
-/* A write skips clear bits at no cost; a read would walk the mappings of the pages in a gap. */
-#define WRITE_GAP_WORDS 8U
 
 typedef struct {
     Sampler sampler;
-    int pagemap_fd;
-    int idle_fd;
-    int flags_fd;
+    ModuleVm *vm;
 } Ept;
 
-/* The frames of one call. A slot is a window's position times WINDOW_FRAMES, plus an offset. */
-typedef struct {
-    uint64_t pfns[BATCH_FRAMES]; /* by slot; 0 if not mapped */
-    uint64_t keys[BATCH_FRAMES]; /* pfn * BATCH_FRAMES + slot, for the slots of interest */
-    size_t key_count;
-    uint64_t idle[BATCH_FRAMES / WORD_BITS]; /* by slot */
-} Batch;
-
-static uint64_t key_pfn(uint64_t key)
+static int scan(Sampler *sampler, const SampleWindow *window, uint64_t *bits)
 {
-    return key / (uint64_t)BATCH_FRAMES;
-}
-
-static int compare_keys(const void *a, const void *b)
-{
-    uint64_t left = *(const uint64_t *)a;
-    uint64_t right = *(const uint64_t *)b;
-
-    return (left > right) - (left < right);
-}
-
-static bool follows_neighbour(const uint64_t *pfns, unsigned i)
-{
-    return i > 0 && pfns[i - 1] != 0 && pfns[i] == pfns[i - 1] + 1;
-}
-
-static int add_window(const Ept *ept, Batch *batch, size_t position, const SampleWindow *window,
-                      const uint64_t *wanted, bool with_heads)
-{
-    uint64_t *pfns = batch->pfns + position * WINDOW_FRAMES;
-    bool needed = false;
-
-    if (bitmap_count(wanted, WINDOW_WORDS) == 0)
+    if (bitmap_count(bits, WINDOW_WORDS) == 0)
         return 0;
-
-    int status = pagemap_read(ept->pagemap_fd, window, pfns);
-    if (status < 0)
-        return status;
-    for (unsigned i = 0; i < WINDOW_FRAMES; i++)
-        pfns[i] = pfns[i] & PAGEMAP_PRESENT ? pfns[i] & PAGEMAP_PFN_MASK : 0;
-
-    /* Downwards, since whatever comes just before a wanted frame in host memory may be its head. */
-    for (unsigned i = WINDOW_FRAMES; i-- > 0;) {
-        needed = pfns[i] != 0 && (needed || bitmap_test(wanted, i));
-        if (needed)
-            batch->keys[batch->key_count++] =
-                pfns[i] * (uint64_t)BATCH_FRAMES + position * WINDOW_FRAMES + i;
-        needed = needed && with_heads && follows_neighbour(pfns, i);
-    }
-    return 0;
-}
-
-/* The end of the run of keys, from first, whose words one system call can cover. */
-static size_t run_end(const Batch *batch, size_t first, unsigned gap_words)
-{
-    uint64_t first_word = key_pfn(batch->keys[first]) / WORD_BITS;
-    uint64_t last_word = first_word;
-    size_t end = first;
-
-    for (; end < batch->key_count; end++) {
-        uint64_t word = key_pfn(batch->keys[end]) / WORD_BITS;
-
-        if (word > last_word + 1 + gap_words || word >= first_word + RUN_WORDS)
-            break;
-        last_word = word;
-    }
-    return end;
-}
-
-static int transfer_run(const Ept *ept, Batch *batch, size_t first, size_t end, bool arm)
-{
-    uint64_t words[RUN_WORDS];
-    uint64_t base = key_pfn(batch->keys[first]) / WORD_BITS * WORD_BITS;
-    size_t size = bitmap_words(key_pfn(batch->keys[end - 1]) + 1 - base) * sizeof *words;
-    off_t offset = (off_t)(base / WORD_BITS * sizeof *words);
-
-    /* A read stops short at the end of host memory; those pages then count as touched. */
-    memset(words, 0, size);
-    if (arm) {
-        for (size_t k = first; k < end; k++)
-            bitmap_set(words, key_pfn(batch->keys[k]) - base);
-        return pwrite(ept->idle_fd, words, size, offset) < 0 ? -errno : 0;
-    }
-    if (pread(ept->idle_fd, words, size, offset) < 0)
-        return -errno;
-    for (size_t k = first; k < end; k++)
-        if (bitmap_test(words, key_pfn(batch->keys[k]) - base))
-            bitmap_set(batch->idle, batch->keys[k] % (uint64_t)BATCH_FRAMES);
-    return 0;
-}
-
-static int transfer(const Ept *ept, Batch *batch, const SampleWindow *windows, size_t count,
-                    bool arm)
-{
-    int status = 0;
-
-    g_assert(count <= SAMPLER_MAX_WINDOWS);
-    batch->key_count = 0;
-    memset(batch->idle, 0, sizeof batch->idle);
-    for (size_t i = 0; i < count && status == 0; i++)
-        status =
-            add_window(ept, batch, i, &windows[i], arm ? windows[i].arm : windows[i].asked, !arm);
-    qsort(batch->keys, batch->key_count, sizeof *batch->keys, compare_keys);
-    for (size_t first = 0, end; first < batch->key_count && status == 0; first = end) {
-        end = run_end(batch, first, arm ? WRITE_GAP_WORDS : 0);
-        status = transfer_run(ept, batch, first, end, arm);
-    }
-    return status;
-}
-
-/* Marks the tails that follow each idle head as idle too. */
-static int spread_over_tails(const Ept *ept, const uint64_t *pfns, uint64_t *idle)
-{
-    uint64_t flags[WINDOW_FRAMES];
-
-    for (unsigned i = 1; i < WINDOW_FRAMES; i++) {
-        unsigned length = 0;
-
-        if (!bitmap_test(idle, i - 1) || pfns[i - 1] % 2 != 0)
-            continue;
-        while (i + length < WINDOW_FRAMES && follows_neighbour(pfns, i + length) &&
-               !bitmap_test(idle, i + length))
-            length++;
-        /* Mapped compound pages have at least 4 pages. */
-        if (length < 3)
-            continue;
-
-        ssize_t got =
-            pread(ept->flags_fd, flags, length * sizeof *flags, (off_t)(pfns[i] * sizeof *flags));
-        if (got < 0)
-            return -errno;
-        for (size_t k = 0; k < (size_t)got / sizeof *flags && flags[k] >> KPF_COMPOUND_TAIL & 1;
-             k++)
-            bitmap_set(idle, i++);
-    }
-    return 0;
+    return module_vm_scan(((Ept *)sampler)->vm, window->host_address, window->frames.count, bits);
 }
 
 static int ept_read(Sampler *sampler, SampleWindow *windows, size_t count)
 {
-    const Ept *ept = (const Ept *)sampler;
-    g_autofree Batch *batch = g_try_new(Batch, 1);
-    int status = batch ? transfer(ept, batch, windows, count, false) : -ENOMEM;
+    int status = 0;
 
-    for (size_t w = 0; w < count && status == 0; w++) {
-        const uint64_t *pfns = batch->pfns + w * WINDOW_FRAMES;
-        uint64_t *idle = batch->idle + w * WINDOW_WORDS;
-
-        memset(windows[w].touched, 0, sizeof windows[w].touched);
-        if (bitmap_count(windows[w].asked, WINDOW_WORDS) == 0)
-            continue;
-        status = spread_over_tails(ept, pfns, idle);
-        /* A frame that is not even mapped has not been touched. */
-        for (unsigned i = 0; i < WINDOW_FRAMES; i++)
-            if (bitmap_test(windows[w].asked, i) && pfns[i] != 0 && !bitmap_test(idle, i))
-                bitmap_set(windows[w].touched, i);
+    for (SampleWindow *window = windows; window < windows + count && status == 0; window++) {
+        memcpy(window->touched, window->asked, sizeof window->touched);
+        status = scan(sampler, window, window->touched);
     }
     return status;
 }
 
-/* The kernel ignores tails, so arming part of a huge page leaves the rest of it undisturbed. */
+/* Reading has armed the frames that it found touched. */
 static int ept_arm(Sampler *sampler, const SampleWindow *windows, size_t count)
 {
-    g_autofree Batch *batch = g_try_new(Batch, 1);
+    int status = 0;
 
-    return batch ? transfer((const Ept *)sampler, batch, windows, count, true) : -ENOMEM;
+    for (const SampleWindow *window = windows; window < windows + count && status == 0; window++) {
+        uint64_t bits[WINDOW_WORDS];
+
+        for (unsigned w = 0; w < WINDOW_WORDS; w++)
+            bits[w] = window->arm[w] & ~window->touched[w];
+        status = scan(sampler, window, bits);
+    }
+    return status;
 }
 
 static void ept_free(Sampler *sampler)
 {
-    Ept *ept = (Ept *)sampler;
-
-    fd_clear(&ept->pagemap_fd);
-    fd_clear(&ept->idle_fd);
-    fd_clear(&ept->flags_fd);
-    g_free(ept);
-}
-
-/* Without CAP_SYS_ADMIN pagemap shows every page number as 0. */
-static bool page_numbers_are_visible(GError **error)
-{
-    uint64_t entries[WINDOW_FRAMES] = {0};
-    SampleWindow own = {.frames = {0, 1}, .host_address = (uintptr_t)entries};
-    auto_fd fd = pagemap_open(getpid(), error);
-
-    if (fd < 0)
-        return false;
-    if (pagemap_read(fd, &own, entries) < 0 || (entries[0] & PAGEMAP_PFN_MASK) == 0)
-        return fail(error, VMTIER_ERROR_FAILED,
-                    "pagemap hides host page numbers; run with CAP_SYS_ADMIN");
-    return true;
-}
-
-static bool open_files(Ept *ept, pid_t pid, GError **error)
-{
-    ept->idle_fd = open(IDLE_PATH, O_RDWR | O_CLOEXEC);
-    if (ept->idle_fd < 0 && errno == ENOENT)
-        return fail(error, VMTIER_ERROR_FAILED,
-                    "there is no " IDLE_PATH "; boot a kernel with CONFIG_IDLE_PAGE_TRACKING");
-    if (ept->idle_fd < 0)
-        return fail_errno(error, "cannot open " IDLE_PATH ", which takes root");
-    ept->flags_fd = open(FLAGS_PATH, O_RDONLY | O_CLOEXEC);
-    if (ept->flags_fd < 0)
-        return fail_errno(error, "cannot open " FLAGS_PATH ", which takes root");
-    ept->pagemap_fd = pagemap_open(pid, error);
-    return ept->pagemap_fd >= 0 && page_numbers_are_visible(error);
+    module_vm_free(((Ept *)sampler)->vm);
+    g_free(sampler);
 }
 
 Sampler *ept_sampler_new(pid_t pid, GError **error)
 {
-    static const SamplerOps ops = {"ept", ept_read, ept_arm, sampler_thread_cpu_ns, ept_free};
-    Ept *ept = g_new(Ept, 1);
+    static const SamplerOps ops = {"ept",   "module", ept_read, ept_arm, sampler_thread_cpu_ns,
+                                   ept_free};
+    g_autoptr(GError) problem = NULL;
+    ModuleVm *vm = module_vm_open(pid, &problem);
 
-    *ept = (Ept){{&ops, EPT_TOUCH_COST_NS, .stalls = false}, -1, -1, -1};
-    if (open_files(ept, pid, error))
+    if (vm) {
+        Ept *ept = g_new(Ept, 1);
+
+        *ept = (Ept){{&ops, EPT_TOUCH_COST_NS, .stalls = false}, vm};
         return &ept->sampler;
-    ept_free(&ept->sampler);
+    }
+    if (idle_tracking_exists())
+        return idle_sampler_new(pid, error);
+    g_propagate_error(error, g_steal_pointer(&problem));
     return NULL;
 }

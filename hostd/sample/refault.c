@@ -9,6 +9,7 @@
 #include <string.h>
 
 #include "sample/pagemap.h"
+#include "util/process.h"
 
 #define MAX_RANGES 256U
 
@@ -17,6 +18,7 @@ typedef struct {
     int pagemap_fd;
     DropMappings drop;
     void *drop_data;
+    uint64_t range_cost_ns; /* to all vCPUs together */
 } Refault;
 
 static int refault_read(Sampler *sampler, SampleWindow *windows, size_t count)
@@ -40,46 +42,64 @@ static int refault_read(Sampler *sampler, SampleWindow *windows, size_t count)
     return 0;
 }
 
-/* Each range costs a system call and a TLB flush, so a range runs on over whatever it may. */
-static size_t find_ranges(const SampleWindow *window, FrameRange *ranges)
-{
-    size_t count = 0;
-    bool open = false;
+/*
+ * Each range interrupts every running vCPU, and on Intel flushes its translations. So a range runs
+ * on over frames that are to be spared, for as long as their faults cost less than a new one.
+ */
+typedef struct {
+    FrameRange ranges[MAX_RANGES];
+    size_t count;
+    uint64_t gap_ns;       /* of the spared frames since the last range; UINT64_MAX to end it */
+    uint64_t next_address; /* after the last window */
+} Ranges;
 
+static int send_ranges(Refault *refault, Ranges *list)
+{
+    size_t count = list->count;
+
+    list->count = 0;
+    list->gap_ns = UINT64_MAX;
+    return count > 0 ? refault->drop(refault->drop_data, list->ranges, count) : 0;
+}
+
+static int add_window(Refault *refault, Ranges *list, const SampleWindow *window)
+{
+    if (window->host_address != list->next_address)
+        list->gap_ns = UINT64_MAX;
+    list->next_address = window->host_address + frames_to_bytes(window->frames.count);
     for (unsigned i = 0; i < window->frames.count; i++) {
         FrameIndex frame = window->frames.first + i;
 
-        if (bitmap_test(window->arm, i)) {
-            if (!open)
-                ranges[count++].first = frame;
-            ranges[count - 1].count = frame + 1 - ranges[count - 1].first;
-            open = true;
-        } else if (bitmap_test(window->spare, i)) {
-            open = false;
+        if (!bitmap_test(window->arm, i)) {
+            if (bitmap_test(window->spare, i) && list->gap_ns <= refault->range_cost_ns)
+                list->gap_ns += refault->sampler.touch_cost_ns;
+            continue;
         }
+        if (list->gap_ns > refault->range_cost_ns) {
+            int status = list->count == MAX_RANGES ? send_ranges(refault, list) : 0;
+
+            if (status < 0)
+                return status;
+            list->ranges[list->count++].first = frame;
+            list->gap_ns = refault->range_cost_ns;
+        }
+        list->ranges[list->count - 1].count = frame + 1 - list->ranges[list->count - 1].first;
+        refault->sampler.disturbed_ns += list->gap_ns;
+        list->gap_ns = 0;
     }
-    return count;
+    return 0;
 }
 
 static int refault_arm(Sampler *sampler, const SampleWindow *windows, size_t count)
 {
     Refault *refault = (Refault *)sampler;
-    FrameRange ranges[MAX_RANGES + WINDOW_FRAMES / 2];
-    size_t pending = 0;
+    Ranges list = {.gap_ns = UINT64_MAX};
+    int status = 0;
 
-    for (size_t i = 0; i < count; i++) {
-        pending += find_ranges(&windows[i], ranges + pending);
-        while (pending >= MAX_RANGES || (pending > 0 && i + 1 == count)) {
-            size_t sent = MIN(pending, MAX_RANGES);
-            int status = refault->drop(refault->drop_data, ranges, sent);
-
-            if (status < 0)
-                return status;
-            pending -= sent;
-            memmove(ranges, ranges + sent, pending * sizeof *ranges);
-        }
-    }
-    return 0;
+    for (size_t i = 0; i < count && status == 0; i++)
+        if (bitmap_count(windows[i].arm, WINDOW_WORDS) > 0)
+            status = add_window(refault, &list, &windows[i]);
+    return status < 0 ? status : send_ranges(refault, &list);
 }
 
 static void refault_free(Sampler *sampler)
@@ -89,16 +109,20 @@ static void refault_free(Sampler *sampler)
 }
 
 Sampler *refault_sampler_new(pid_t pid, DropMappings drop, void *data, uint64_t touch_cost_ns,
-                             GError **error)
+                             uint64_t range_cost_ns, GError **error)
 {
-    static const SamplerOps ops = {"refault", refault_read, refault_arm, sampler_thread_cpu_ns,
-                                   refault_free};
+    static const SamplerOps ops = {
+        "refault", NULL, refault_read, refault_arm, sampler_thread_cpu_ns, refault_free};
     int fd = pagemap_open(pid, error);
 
     if (fd < 0)
         return NULL;
 
     Refault *refault = g_new(Refault, 1);
-    *refault = (Refault){{&ops, touch_cost_ns, .stalls = true}, fd, drop, data};
+    *refault = (Refault){{&ops, touch_cost_ns, .stalls = true},
+                         fd,
+                         drop,
+                         data,
+                         range_cost_ns * MAX(process_count_vcpus(pid), 1U)};
     return &refault->sampler;
 }

@@ -29,8 +29,10 @@ typedef struct {
 /* One call at a time. read and arm block, and return 0 or -errno. */
 typedef struct {
     const char *name;
+    const char *source; /* of the accessed bits, or NULL */
     /* Fills touched, for the frames asked about. One that was never armed may read either way. */
     int (*read)(Sampler *sampler, SampleWindow *windows, size_t count);
+    /* Follows a read of the same windows. */
     int (*arm)(Sampler *sampler, const SampleWindow *windows, size_t count);
     /* The clock by which its work is charged. */
     uint64_t (*cpu_ns)(Sampler *sampler);
@@ -41,6 +43,7 @@ typedef struct {
 struct Sampler {
     const SamplerOps *ops;
     uint64_t touch_cost_ns; /* what the guest loses when it touches an armed frame */
+    uint64_t disturbed_ns;  /* what arm has cost the guest beside that, for the caller to take */
     bool stalls;            /* that is enough for a round's arming to show in its latency */
 };
 
@@ -50,10 +53,13 @@ struct Sampler {
 /* Has the VM's process drop its page-table entries. Returns 0 or -errno. */
 typedef int (*DropMappings)(void *data, const FrameRange *ranges, size_t count);
 
+/* Each range that is dropped costs each vCPU range_cost_ns. */
 Sampler *refault_sampler_new(pid_t pid, DropMappings drop, void *data, uint64_t touch_cost_ns,
-                             GError **error);
-/* Fails, naming what is missing, unless the kernel has idle page tracking and we may use it. */
+                             uint64_t range_cost_ns, GError **error);
+/* Through the host module, or else idle page tracking. The error says how to get either. */
 Sampler *ept_sampler_new(pid_t pid, GError **error);
+bool idle_tracking_exists(void);
+Sampler *idle_sampler_new(pid_t pid, GError **error);
 
 static inline void sampler_free(Sampler *sampler)
 {

@@ -2,12 +2,17 @@
 /* A slow sweep that recompresses the pool's cold pages, and keeps its stamps from wrapping. */
 #include "store/private.h"
 #include "util/clock.h"
+#include "util/size.h"
 
 #define MAX_AGE      (STAMP_COUNT / 2)
 #define CLAMP_EPOCHS (STAMP_COUNT / 4)
 
 #define SLICE_PAGES 32U
 #define RETRY_NS    (10 * NS_PER_SECOND)
+
+/* recompress-budget is for this much RAM, and saves up for twice as long as a keeper may sleep. */
+#define BUDGET_BYTES (16 * GIB)
+#define SAVINGS_NS   (32 * NS_PER_SECOND)
 
 /* An early sweep needs a fresh page for every so many frames, or the index costs more than zstd. */
 #define HURRIED_SWEEP_FRAMES 1024U
@@ -18,6 +23,8 @@
 /* A dictionary takes about 130 KiB, which fewer pages do not win back. */
 #define DICTIONARY_MIN_FRAMES 4096U
 #define DICTIONARY_SAMPLES    384U
+/* It is kept for the pool's life, so it waits for more than the first corner of the VM to go. */
+#define DICTIONARY_RAM_DIVISOR 128U
 
 static bool unpack_frame(Store *store, StoreContext *context, FrameIndex frame, void *page)
 {
@@ -30,15 +37,26 @@ static bool unpack_frame(Store *store, StoreContext *context, FrameIndex frame, 
     return good;
 }
 
-static void train(Store *store, StoreContext *context)
+/* A page is sampled by the room that it takes: one that is nearly empty has nothing to teach. */
+static void train_if_worth_it(Store *store, StoreContext *context)
 {
+    if (!store->options.dictionary || store->dictionary.bytes ||
+        store->codec_frames[CODEC_FRESH] < DICTIONARY_MIN_FRAMES ||
+        store->pool.used_bytes < frames_to_bytes(store->index.frame_count) / DICTIONARY_RAM_DIVISOR)
+        return;
+
     g_autofree char *samples = g_malloc(frames_to_bytes(DICTIONARY_SAMPLES));
-    uint64_t stride = store->pool_frames / DICTIONARY_SAMPLES + 1, seen = 0;
+    uint64_t stride_bytes = store->pool.used_bytes / DICTIONARY_SAMPLES, seen_bytes = 0;
     unsigned count = 0;
 
     for (FrameIndex frame = 0; frame < store->index.frame_count && count < DICTIONARY_SAMPLES;
          frame++) {
-        if (entry_kind(index_get(&store->index, frame)) == ENTRY_POOL && seen++ % stride == 0)
+        Entry entry = index_get(&store->index, frame);
+
+        if (entry_kind(entry) != ENTRY_POOL)
+            continue;
+        seen_bytes += pool_slot_bytes(&store->pool, entry_payload(entry));
+        if (seen_bytes > count * stride_bytes)
             count += unpack_frame(store, context, frame, samples + frames_to_bytes(count));
     }
     dictionary_train(&store->dictionary, store->dir, samples, count);
@@ -55,10 +73,8 @@ static bool recompress_pinned(Store *store, StoreContext *context, const Transfe
         return false;
     Packed packed =
         codec_pack_zstd(codecs, &store->dictionary, (int)store->options.zstd_level, context->pages);
-    /* The only other copy of the page is about to go, so the new one is tried first. */
     if (packed.length <= old.length - old.length / MIN_GAIN_DIVISOR - 1 &&
-        codec_unpack(codecs, &store->dictionary, CODEC_ZSTD, packed, context->copies) &&
-        memcmp(context->pages, context->copies, codecs->page_bytes) == 0)
+        codec_zstd_yields(codecs, &store->dictionary, packed, context->pages, context->copies))
         return object_replace(store, context, pinned, packed, CODEC_ZSTD) == 0;
     entry_amend(store, pinned->frame, pinned->from, entry_with_codec(pinned->from, CODEC_SETTLED));
     return true;
@@ -75,10 +91,10 @@ static void recompress(Store *store, StoreContext *context, FrameIndex frame)
     transfer_unpin(store, &pinned);
 }
 
-/* A page that is being loaded counts as used, and only this thread makes new zstd pages. */
+/* A page that is being loaded counts as used. Other threads make zstd pages only in dense.c. */
 static void drop_unused_dictionary(Store *store)
 {
-    if (!store->dictionary.bytes)
+    if (!store->dictionary.bytes || store->dense.encoder)
         return;
     {
         LOCK_SCOPE(&store->lock);
@@ -89,19 +105,58 @@ static void drop_unused_dictionary(Store *store)
     dictionary_clear(&store->dictionary);
 }
 
-static uint64_t wait_ns(Store *store, uint64_t now_ns)
+static bool is_hurried(const Store *store, uint64_t now_ns)
 {
-    const StoreOptions *options = &store->options;
-    Ageing *ageing = &store->ageing;
-    uint64_t wait_ns = options->recompress_after_ns;
+    return now_ns < store->ageing.hurried_until_ns;
+}
 
-    /* The hurry outlasts its cause, or the pool would swell again as soon as it had helped. */
-    if (atomic_exchange(&ageing->hurry_asked, false))
-        ageing->hurried_until_ns = now_ns + 2 * options->recompress_after_ns;
-    if (now_ns < ageing->hurried_until_ns &&
+static uint64_t wait_ns(const Store *store, uint64_t now_ns)
+{
+    uint64_t wait_ns = store->options.recompress_after_ns;
+
+    if (is_hurried(store, now_ns) &&
         store->codec_frames[CODEC_FRESH] >= store->index.frame_count / HURRIED_SWEEP_FRAMES)
-        wait_ns = MIN(wait_ns, options->recompress_early_ns);
-    return MAX(wait_ns, ageing->failed ? RETRY_NS : 0);
+        wait_ns = MIN(wait_ns, store->options.recompress_early_ns);
+    return MAX(wait_ns, store->ageing.failed ? RETRY_NS : 0);
+}
+
+void store_join_pace(Store *store, StorePace *pace)
+{
+    store->ageing.pace = pace;
+}
+
+static void count_frames(Ageing *ageing, FrameCount frames)
+{
+    if (ageing->pace)
+        ageing->pace->frames += (uint64_t)frames - ageing->paced_frames;
+    ageing->paced_frames = frames;
+}
+
+void ageing_leave_pace(Store *store)
+{
+    count_frames(&store->ageing, 0);
+}
+
+static bool take_turn(StorePace *pace, uint64_t now_ns)
+{
+    if (atomic_exchange(&pace->is_taken, true))
+        return false;
+    if (now_ns >= pace->rests_until_ns)
+        return true;
+    pace->is_taken = false;
+    return false;
+}
+
+static void pay(const Store *store, uint64_t now_ns, uint64_t cpu_ns)
+{
+    StorePace *pace = store->ageing.pace;
+    double scale = MAX((double)frames_to_bytes(pace->frames) / (double)BUDGET_BYTES, 1);
+    uint64_t cost_ns = (uint64_t)((double)cpu_ns / (store->options.recompress_budget * scale));
+
+    pace->paid_until_ns = MAX(pace->paid_until_ns, size_less(now_ns, SAVINGS_NS)) + cost_ns;
+    /* Each start has its own cost, so it saves up before the next. */
+    if (pace->paid_until_ns > now_ns)
+        pace->rests_until_ns = pace->paid_until_ns + SAVINGS_NS / 2;
 }
 
 void store_hurry_recompression(Store *store)
@@ -109,7 +164,7 @@ void store_hurry_recompression(Store *store)
     store->ageing.hurry_asked = true;
 }
 
-static bool start(Store *store, StoreContext *context, uint64_t now_ns)
+static bool start(Store *store, StoreContext *context, uint64_t now_ns, bool may_recompress)
 {
     Ageing *ageing = &store->ageing;
 
@@ -119,29 +174,25 @@ static bool start(Store *store, StoreContext *context, uint64_t now_ns)
         ageing->mark_epoch = ++*store->index.epoch;
         ageing->marked_ns = now_ns;
     }
-    ageing->recompressing = now_ns >= ageing->marked_ns + wait_ns(store, now_ns) && ageing->marked;
+    ageing->recompressing =
+        ageing->marked && now_ns >= ageing->marked_ns + wait_ns(store, now_ns) && may_recompress;
     if (!ageing->recompressing && *store->index.epoch - ageing->clamped_epoch < CLAMP_EPOCHS)
         return false;
-    if (ageing->recompressing && store->options.dictionary && !store->dictionary.bytes &&
-        store->codec_frames[CODEC_FRESH] >= DICTIONARY_MIN_FRAMES)
-        train(store, context);
+    if (ageing->recompressing)
+        train_if_worth_it(store, context);
     ageing->clamped_epoch = *store->index.epoch;
     ageing->cursor = 0;
     ageing->failed = false;
     return true;
 }
 
-bool ageing_step(Store *store, StoreContext *context, uint64_t now_ns)
+static void sweep_slice(Store *store, StoreContext *context)
 {
     Ageing *ageing = &store->ageing;
-
-    ageing->sweeping = ageing->sweeping || start(store, context, now_ns);
-    if (!ageing->sweeping)
-        return false;
-
     FrameIndex end = sweep_end(store, ageing->cursor);
     uint32_t epoch = *store->index.epoch;
     unsigned warm_age = MIN(epoch - ageing->mark_epoch, MAX_AGE - 1);
+
     for (unsigned done = 0; ageing->cursor < end && done < SLICE_PAGES; ageing->cursor++) {
         Entry entry = index_get(&store->index, ageing->cursor);
 
@@ -160,5 +211,43 @@ bool ageing_step(Store *store, StoreContext *context, uint64_t now_ns)
         ageing->marked = ageing->marked && !ageing->recompressing;
         dictionary_rest(&store->dictionary);
     }
-    return true;
+}
+
+/* A sweep that is out of CPU time waits, unless the stamps that it has yet to reach could wrap. */
+static bool goes_on(Store *store, bool may_recompress)
+{
+    Ageing *ageing = &store->ageing;
+
+    if (!ageing->recompressing || may_recompress)
+        return true;
+    dictionary_rest(&store->dictionary);
+    ageing->recompressing = *store->index.epoch - ageing->clamped_epoch < CLAMP_EPOCHS / 2;
+    return !ageing->recompressing;
+}
+
+bool ageing_step(Store *store, StoreContext *context, uint64_t now_ns)
+{
+    Ageing *ageing = &store->ageing;
+
+    /* Long enough for the pages of the last batches to have their turn. */
+    if (atomic_exchange(&ageing->hurry_asked, false))
+        ageing->hurried_until_ns = now_ns + 2 * store->options.recompress_early_ns;
+    count_frames(ageing, store->index.frame_count);
+
+    bool is_paced = ageing->pace && !is_hurried(store, now_ns);
+    bool has_turn = is_paced && ageing->marked && take_turn(ageing->pace, now_ns);
+    uint64_t start_ns = has_turn ? clock_read_ns(CLOCK_THREAD_CPUTIME_ID) : 0;
+    bool works = ageing->sweeping ? goes_on(store, has_turn || !is_paced)
+                                  : start(store, context, now_ns, has_turn || !is_paced);
+
+    if (works) {
+        ageing->sweeping = true;
+        sweep_slice(store, context);
+    }
+    if (has_turn && works && ageing->recompressing)
+        pay(store, now_ns, clock_read_ns(CLOCK_THREAD_CPUTIME_ID) - start_ns);
+    if (has_turn)
+        ageing->pace->is_taken = false;
+    dense_follow(store, is_hurried(store, now_ns));
+    return works;
 }

@@ -36,32 +36,37 @@ static Packed smaller_of(const Codecs *codecs, const void *page, size_t output_l
     return (Packed){.data = codecs->output, .length = output_length};
 }
 
-Packed codec_pack_lz4(Codecs *codecs, const void *page)
+Packed codec_pack_lz4(Codecs *codecs, const void *page, bool hurried)
 {
     int length = LZ4_compress_fast_extState(codecs->lz4_encoder, page, codecs->output,
-                                            (int)codecs->page_bytes, (int)codecs->output_bytes, 1);
+                                            (int)codecs->page_bytes, (int)codecs->output_bytes,
+                                            hurried ? 2 : 1);
 
     return smaller_of(codecs, page, length);
 }
 
+static Packed zstd_result(const Codecs *codecs, const void *page, size_t length)
+{
+    return smaller_of(codecs, page, ZSTD_isError(length) ? 0 : length);
+}
+
+Packed codec_pack_with(Codecs *codecs, const ZSTD_CDict *encoder, const void *page)
+{
+    return zstd_result(codecs, page,
+                       ZSTD_compress_usingCDict(codecs->zstd_encoder, codecs->output,
+                                                codecs->output_bytes, page, codecs->page_bytes,
+                                                encoder));
+}
+
 Packed codec_pack_zstd(Codecs *codecs, Dictionary *dictionary, int level, const void *page)
 {
-    size_t length;
-
-    if (dictionary->bytes && !dictionary->encoder) {
-        const void *data = g_bytes_get_data(dictionary->bytes, &length);
-
-        dictionary->encoder = ZSTD_createCDict(data, length, level);
-        counter_add(&dictionary->size_bytes, ZSTD_sizeof_CDict(dictionary->encoder));
-    }
+    if (dictionary->bytes && !dictionary->encoder)
+        dictionary->encoder = dictionary_new_encoder(dictionary, level);
     if (dictionary->encoder)
-        length =
-            ZSTD_compress_usingCDict(codecs->zstd_encoder, codecs->output, codecs->output_bytes,
-                                     page, codecs->page_bytes, dictionary->encoder);
-    else
-        length = ZSTD_compressCCtx(codecs->zstd_encoder, codecs->output, codecs->output_bytes, page,
-                                   codecs->page_bytes, level);
-    return smaller_of(codecs, page, ZSTD_isError(length) ? 0 : length);
+        return codec_pack_with(codecs, dictionary->encoder, page);
+    return zstd_result(codecs, page,
+                       ZSTD_compressCCtx(codecs->zstd_encoder, codecs->output, codecs->output_bytes,
+                                         page, codecs->page_bytes, level));
 }
 
 bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Packed packed,
@@ -83,6 +88,13 @@ bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Pac
     }
     return LZ4_decompress_safe(packed.data, page, (int)packed.length, (int)page_bytes) ==
            (int)page_bytes;
+}
+
+bool codec_zstd_yields(Codecs *codecs, const Dictionary *dictionary, Packed packed,
+                       const void *page, void *scratch)
+{
+    return codec_unpack(codecs, dictionary, CODEC_ZSTD, packed, scratch) &&
+           memcmp(page, scratch, codecs->page_bytes) == 0;
 }
 
 /* Takes the bytes. */
@@ -126,10 +138,25 @@ void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages
     adopt(dictionary, g_bytes_new(data, length));
 }
 
+ZSTD_CDict *dictionary_new_encoder(Dictionary *dictionary, int level)
+{
+    size_t length;
+    const void *data = g_bytes_get_data(dictionary->bytes, &length);
+    ZSTD_CDict *encoder = ZSTD_createCDict(data, length, level);
+
+    counter_add(&dictionary->size_bytes, ZSTD_sizeof_CDict(encoder));
+    return encoder;
+}
+
+void dictionary_free_encoder(Dictionary *dictionary, ZSTD_CDict *encoder)
+{
+    counter_subtract(&dictionary->size_bytes, ZSTD_sizeof_CDict(encoder));
+    ZSTD_freeCDict(encoder);
+}
+
 void dictionary_rest(Dictionary *dictionary)
 {
-    counter_subtract(&dictionary->size_bytes, ZSTD_sizeof_CDict(dictionary->encoder));
-    g_clear_pointer(&dictionary->encoder, ZSTD_freeCDict);
+    dictionary_free_encoder(dictionary, g_steal_pointer(&dictionary->encoder));
 }
 
 void dictionary_clear(Dictionary *dictionary)

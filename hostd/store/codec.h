@@ -39,8 +39,13 @@ typedef struct {
 void codecs_init(Codecs *codecs, bool packing);
 void codecs_clear(Codecs *codecs);
 /* The results lie in the output buffer, or are the page itself if it does not shrink. */
-Packed codec_pack_lz4(Codecs *codecs, const void *page);
+/* In a hurry it takes a fifth less time, and leaves 3% more bytes. */
+Packed codec_pack_lz4(Codecs *codecs, const void *page, bool hurried);
 Packed codec_pack_zstd(Codecs *codecs, Dictionary *dictionary, int level, const void *page);
+Packed codec_pack_with(Codecs *codecs, const ZSTD_CDict *encoder, const void *page);
+/* The only other copy of a page is about to go, so the packed one is tried first. */
+bool codec_zstd_yields(Codecs *codecs, const Dictionary *dictionary, Packed packed,
+                       const void *page, void *scratch);
 /* Fault path. */
 bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Packed packed,
                   void *page);
@@ -49,6 +54,9 @@ bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Pac
 bool dictionary_load(Dictionary *dictionary, const char *dir, GError **error);
 /* Makes and saves one from adjacent pages, if they yield any. */
 void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages, unsigned count);
+/* For codec_pack_with(), in any thread. It may be NULL. */
+ZSTD_CDict *dictionary_new_encoder(Dictionary *dictionary, int level);
+void dictionary_free_encoder(Dictionary *dictionary, ZSTD_CDict *encoder);
 /* Frees the encoder, which is ten times the size of the rest. */
 void dictionary_rest(Dictionary *dictionary);
 void dictionary_clear(Dictionary *dictionary);

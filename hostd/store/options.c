@@ -17,6 +17,8 @@ const OptionSpec store_option_specs[] = {
     {"pool", "recompress", OPTION_BOOL, FIELD(recompress), "true", 0, 0, NULL},
     {"pool", "recompress-after", OPTION_DURATION, FIELD(recompress_after_ns), "60s", 0, 0, NULL},
     {"pool", "recompress-early", OPTION_DURATION, FIELD(recompress_early_ns), "2s", 0, 0, NULL},
+    {"pool", "recompress-budget", OPTION_FRACTION, FIELD(recompress_budget), "0.05%", 0.00001, 1,
+     NULL},
     {"pool", "zstd-level", OPTION_UINT, FIELD(zstd_level), "6", 1, 19, NULL},
     {"pool", "dictionary", OPTION_BOOL, FIELD(dictionary), "true", 0, 0, NULL},
     {"tiers", "keep-copies", OPTION_BOOL, FIELD(keep_copies), "true", 0, 0, NULL},

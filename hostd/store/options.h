@@ -22,6 +22,7 @@ typedef struct {
     bool recompress;
     uint64_t recompress_after_ns;
     uint64_t recompress_early_ns;
+    double recompress_budget;
     unsigned zstd_level;
     bool dictionary;
     /* [tiers] */

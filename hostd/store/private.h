@@ -50,6 +50,7 @@ struct StoreContext {
     Transfer *transfers;  /* STORE_BATCH_FRAMES */
     char *pages;          /* MOVE_PAGES */
     uint64_t taken_bytes; /* the RAM that this thread has added to pools */
+    unsigned dense_pages;
 };
 
 typedef struct {
@@ -87,7 +88,16 @@ typedef struct {
     _Atomic bool hurry_asked; /* without the maintain lock */
     uint64_t hurried_until_ns;
     uint32_t clamped_epoch;
+    StorePace *pace; /* or NULL */
+    FrameCount paced_frames;
 } Ageing;
+
+typedef struct {
+    ZSTD_CDict *encoder; /* changes only while it is neither open nor used */
+    bool is_open;        /* under the store's lock, like the next */
+    unsigned users;
+    _Atomic double lz4_saves, zstd_saves; /* bytes of a page, lately */
+} Dense;
 
 typedef struct {
     bool sweeping, progressed, busy;
@@ -107,6 +117,7 @@ struct Store {
     Pool pool;
     Slabs slabs;
     Dictionary dictionary;
+    Dense dense;
     Admission admission;
     Lottery lottery;
     Repack repack;
@@ -183,6 +194,16 @@ void disk_store(Store *store, StoreContext *context, Transfer *transfers, size_t
 /* Enters a pinned transfer in the index if it has arrived and is still current, and unpins it. */
 bool disk_finish(Store *store, const Transfer *transfer);
 
+/* dense.c */
+
+/* Needs the maintain lock. */
+void dense_follow(Store *store, bool is_wanted);
+/* If it returns true, dense_pack() may be called and the dictionary stays, until dense_leave(). */
+bool dense_enter(Store *store);
+void dense_leave(Store *store);
+/* False if the page is better left to lz4. */
+bool dense_pack(Store *store, StoreContext *context, const void *page, Packed *packed);
+
 /* lottery.c */
 
 /* Pins up to MOVE_PAGES victims, of about this many bytes in all. Needs the lottery's lock. */
@@ -194,6 +215,7 @@ bool repack_step(Store *store, StoreContext *context);
 /* About how much RAM repack_now() would give back. */
 uint64_t repack_prospect(Store *store);
 uint64_t repack_now(Store *store, StoreContext *context);
+void ageing_leave_pace(Store *store);
 bool ageing_step(Store *store, StoreContext *context, uint64_t now_ns);
 bool migration_step(Store *store, StoreContext *context);
 

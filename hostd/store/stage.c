@@ -9,6 +9,9 @@
 
 #define FREQUENT_RETURNS 2U
 
+/* Beside the caller's flags. */
+#define STAGE_DENSE (1U << 31)
+
 static bool is_same_filled(const void *page, size_t page_bytes, uint32_t *pattern)
 {
     memcpy(pattern, page, sizeof(*pattern));
@@ -55,23 +58,28 @@ static bool admits(Store *store, const Transfer *page, StoreTarget target, doubl
 
 /* Packs the page unless it is turned down. */
 static bool pack_if_admitted(Store *store, StoreContext *context, const Transfer *page,
-                             StoreTarget target, bool force, Packed *packed)
+                             StoreTarget target, unsigned flags, Packed *packed, Codec *codec)
 {
     const StoreOptions *options = &store->options;
     size_t page_bytes = store->pool.page_bytes;
+    bool force = flags & STORE_STAGE_FORCE, hurried = flags & STORE_STAGE_HURRIED;
     bool selective = options->admission && !force;
+    bool estimates = options->estimate && !hurried;
 
     if (!force && store->admission.fill > 1)
         return false;
-    if (selective && options->estimate &&
+    if (selective && estimates &&
         !admits(store, page, target, estimate_ratio(context->estimator, page->data, page_bytes)))
         return false;
-    *packed = codec_pack_lz4(&context->codecs, page->data);
+    *codec = flags & STAGE_DENSE && dense_pack(store, context, page->data, packed) ? CODEC_ZSTD
+                                                                                   : CODEC_FRESH;
+    if (*codec == CODEC_FRESH)
+        *packed = codec_pack_lz4(&context->codecs, page->data, hurried);
     if (!selective)
         return true;
     double ratio = (double)packed->length / (double)page_bytes;
-    return options->estimate ? ratio <= worst_ratio(store, page, target)
-                             : admits(store, page, target, ratio);
+    return estimates ? ratio <= worst_ratio(store, page, target)
+                     : admits(store, page, target, ratio);
 }
 
 /* Not before the pool is used, since the VMs that page to disk never need it. */
@@ -85,9 +93,10 @@ static void start_counting_returns(Store *store)
 
 /* Returns the ticket's status. A staged page takes its copy along. */
 static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, StoreTarget target,
-                         bool force)
+                         unsigned flags)
 {
     Packed packed;
+    Codec codec;
     ObjectId object;
 
     start_counting_returns(store);
@@ -96,7 +105,7 @@ static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, St
         release(store, page->copy);
         page->copy = 0;
     }
-    if (!pack_if_admitted(store, context, page, target, force, &packed)) {
+    if (!pack_if_admitted(store, context, page, target, flags, &packed, &codec)) {
         counter_add(&store->turned_down, 1);
         return STORE_TURNED_DOWN;
     }
@@ -107,7 +116,8 @@ static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, St
     if (result == OBJECT_SHARED)
         counter_add(&store->deduplicated, 1);
     page->ticket->place = STORE_PLACE_POOL;
-    page->ticket->entry = entry_make(ENTRY_POOL, object) | (page->copy ? ENTRY_HAS_COPY : 0);
+    page->ticket->entry =
+        entry_with_codec(entry_make(ENTRY_POOL, object), codec) | (page->copy ? ENTRY_HAS_COPY : 0);
     page->copy = 0;
     return STORE_STAGED;
 }
@@ -118,6 +128,8 @@ void store_stage(Store *store, StoreContext *context, const FrameIndex *frames, 
     size_t page_bytes = store->pool.page_bytes, disk_count = 0;
 
     g_assert(count <= STORE_BATCH_FRAMES && context->io);
+    if (target != STORE_TO_DISK && dense_enter(store))
+        flags |= STAGE_DENSE;
     for (size_t i = 0; i < count; i++) {
         Transfer page = {.frame = frames[i],
                          .data = (const char *)pages + i * page_bytes,
@@ -133,13 +145,14 @@ void store_stage(Store *store, StoreContext *context, const FrameIndex *frames, 
         }
         page.copy = take_copy(store, page.frame);
         if (target != STORE_TO_DISK)
-            tickets[i].status =
-                stage_in_pool(store, context, &page, target, flags & STORE_STAGE_FORCE);
+            tickets[i].status = stage_in_pool(store, context, &page, target, flags);
         if (target != STORE_TO_POOL && tickets[i].place == STORE_PLACE_NONE)
             context->transfers[disk_count++] = page;
         else if (page.copy)
             release(store, page.copy);
     }
+    if (flags & STAGE_DENSE)
+        dense_leave(store);
     if (disk_count)
         disk_store(store, context, context->transfers, disk_count);
     for (size_t i = 0; i < disk_count; i++) {

@@ -26,10 +26,12 @@ static Store *store_new(const char *dir, Tiers *tiers, const StoreOptions *optio
 
 static void store_free(Store *store, bool erase)
 {
+    ageing_leave_pace(store);
     slabs_close(&store->slabs, erase);
     pool_close(&store->pool);
     index_close(&store->index);
     returns_clear(&store->returns);
+    dictionary_free_encoder(&store->dictionary, store->dense.encoder);
     dictionary_clear(&store->dictionary);
     pthread_mutex_destroy(&store->lock);
     pthread_mutex_destroy(&store->grow_lock);

@@ -45,6 +45,17 @@
 typedef struct Store Store;
 typedef struct StoreContext StoreContext;
 
+/* The CPU time that a host's stores share for recompression that is in no hurry. Starts as zeros.
+ */
+typedef struct {
+    _Atomic uint64_t frames; /* of all those stores */
+    /* Work is paid for when it is done, so one store at a time has the turn, and with it the rest.
+     */
+    _Atomic bool is_taken;
+    uint64_t paid_until_ns; /* the work done so far has used up the budget until then */
+    uint64_t rests_until_ns;
+} StorePace;
+
 /* Life cycle. All of these block. */
 
 /*
@@ -120,6 +131,8 @@ typedef enum {
 
 /* The pool takes every page, whatever its fill and however badly the page compresses. */
 #define STORE_STAGE_FORCE 1U
+/* Speed counts for more than density, which recompression will see to. */
+#define STORE_STAGE_HURRIED 2U
 
 #define STORE_STAGED      0
 #define STORE_TURNED_DOWN 1
@@ -193,5 +206,7 @@ int64_t store_write_back(Store *store, StoreContext *context, uint64_t pool_byte
  * tiers. Returns whether more is due now. Call it about once a second otherwise.
  */
 bool store_maintain(Store *store, StoreContext *context, uint64_t now_ns);
+/* Keeps the store within recompress-budget. Call it once, before store_maintain(). */
+void store_join_pace(Store *store, StorePace *pace);
 /* RAM is dear: for a while, pages are recompressed early. Never blocks. */
 void store_hurry_recompression(Store *store);

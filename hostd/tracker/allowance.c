@@ -8,8 +8,14 @@
 /* An allowance saves up for this long, so no 10 s ever see twice its rate. */
 #define SAVINGS_NS       (8 * NS_PER_SECOND)
 #define CPU_BUDGET_BYTES (16 * GIB)
+/* Trials save up for less, since they would spend it all at once. */
+#define TRIAL_SAVINGS_DIVISOR 4
 /* A loop that nearly fits has taken ten sampling faults for each page moved, and half its speed. */
 #define FAULTS_PER_SWAP_IN 2
+/* An LC guest would rather take ten sampling faults than wait for the disk once. */
+#define LC_FAULTS_PER_SWAP_IN 10
+/* By default that leaves 62 faults a second, which few servers' p99 can show. */
+#define THRIFT_DIVISOR 20
 
 /* Returns what it had no room for. */
 static double earn(Allowance *allowance, double rate, double top_rate, uint64_t elapsed_ns)
@@ -54,16 +60,19 @@ static double earn_cpu(Tracker *tracker, double budget, uint64_t ram_bytes, uint
 }
 
 /*
- * A BE guest pays more than an LC guest only while it has swap-ins that samples may spare it. It
- * can save up for its top rate all the same: the first victims are chosen before any swap-in.
+ * A guest pays more than the least only while it has swap-ins that samples may spare it. It can
+ * save up for its top rate all the same: the first victims are chosen before any swap-in.
  */
 static void earn_guest(Tracker *tracker, double swap_in_bytes_per_second, uint64_t elapsed_ns)
 {
     const TrackerOptions *options = &tracker->options;
-    double faults = FAULTS_PER_SWAP_IN * swap_in_bytes_per_second / (double)frame_size_bytes();
+    bool is_lc = tracker->class == VM_CLASS_LC;
+    double faults = (is_lc ? LC_FAULTS_PER_SWAP_IN : FAULTS_PER_SWAP_IN) *
+                    swap_in_bytes_per_second / (double)frame_size_bytes();
     double worth = faults * (double)options->refault_cost_ns / (double)NS_PER_SECOND;
-    double top_rate = tracker->class == VM_CLASS_LC ? options->lc_slowdown : options->be_slowdown;
-    double rate = tracker->started ? MIN(MAX(worth, options->lc_slowdown), top_rate) : top_rate;
+    double top_rate = is_lc ? options->lc_slowdown : options->be_slowdown;
+    double least = options->lc_slowdown / (is_lc && tracker->ease.is_thrifty ? THRIFT_DIVISOR : 1);
+    double rate = tracker->started ? MIN(MAX(worth, least), top_rate) : top_rate;
 
     earn(&tracker->guest, rate, top_rate, elapsed_ns);
 }
@@ -82,7 +91,14 @@ double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const Engi
 
     double budget = MAX(options->cpu_budget,
                         now_ns < tracker->urgent_until_ns ? options->urgent_cpu_budget : 0);
+
+    if (tracker->trials.wanted > 0)
+        budget = MAX(budget, options->trial_cpu_budget);
+
     double rate = earn_cpu(tracker, budget, stats->ram_bytes, elapsed_ns);
+    double trial_rate = options->trial_slowdown * tracker_guest_scale(tracker);
+
+    earn(&tracker->trials.allowance, trial_rate, trial_rate / TRIAL_SAVINGS_DIVISOR, elapsed_ns);
     earn_guest(tracker, swap_in_rate, elapsed_ns);
     if (!tracker->started)
         tracker->started_ns = now_ns;

@@ -29,6 +29,10 @@ const OptionSpec tracker_option_table[] = {
      NULL},
     {"sampling", "lc-slowdown", OPTION_FRACTION, FIELD(lc_slowdown), "1%", 0.0001, 1, NULL},
     {"sampling", "be-slowdown", OPTION_FRACTION, FIELD(be_slowdown), "5%", 0.0001, 1, NULL},
+    {"sampling", "trial-cpu-budget", OPTION_FRACTION, FIELD(trial_cpu_budget), "25%", 0.0001, 1,
+     NULL},
+    {"sampling", "trial-slowdown", OPTION_FRACTION, FIELD(trial_slowdown), "20%", 0.0001, 1, NULL},
     {"sampling", "refault-cost", OPTION_DURATION, FIELD(refault_cost_ns), "8us", 100, 1e7, NULL},
+    {"sampling", "range-cost", OPTION_DURATION, FIELD(range_cost_ns), "5us", 0, 1e7, NULL},
     {0},
 };

@@ -159,6 +159,7 @@ bool tracker_trace_start(Tracker *tracker, int fd, GError **error)
     if (own_fd < 0)
         return fail_errno(error, "cannot keep the trace's socket");
     tracker->trace = g_new0(TraceFeed, 1);
+    tracker->is_summoned = true;
     tracker->trace->fd = own_fd;
     tracker->trace->digests = g_array_new(false, true, sizeof(uint64_t));
     return true;

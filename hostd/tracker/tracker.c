@@ -1,11 +1,14 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 #include <math.h>
 
+#include "sample/module.h"
 #include "tracker/internal.h"
 #include "util/clock.h"
 
 /* A pick looks at so many regions for frames that arrived since the last round: about 15 µs. */
 #define CATCH_UP_REGIONS 256U
+/* A last look at a region costs as much as two evictions. */
+#define LAST_LOOK_FRAMES 8U
 
 /* Enough for two looks at every frame; and the longest that anyone waits for them. */
 #define PREPARE_SWEEPS 6U
@@ -39,7 +42,7 @@ static Sampler *choose_sampler(Engine *engine, const TrackerOptions *options)
                       error->message);
         g_clear_error(&error);
         sampler = refault_sampler_new(engine->pid, drop_mappings, engine, options->refault_cost_ns,
-                                      &error);
+                                      options->range_cost_ns, &error);
     }
     if (!sampler)
         g_warning("process %d: judging frames by their swap-ins alone: %s", (int)engine->pid,
@@ -52,7 +55,40 @@ Tracker *tracker_new(Engine *engine, VmClass class, const TrackerOptions *option
     if (options->policy.idle_after_ns > 0 && options->policy.kind != POLICY_REUSE)
         g_warning("idle-after has no effect with %s; set replacement = reuse",
                   policy_names[options->policy.kind]);
-    return tracker_new_with_sampler(engine, choose_sampler(engine, options), class, options, error);
+
+    uint64_t instance = module_instance();
+    Tracker *tracker =
+        tracker_new_with_sampler(engine, choose_sampler(engine, options), class, options, error);
+
+    if (tracker) {
+        tracker->chooses_sampler = true;
+        tracker->module_instance = instance;
+    }
+    return tracker;
+}
+
+void tracker_review_sampler(Tracker *tracker, uint64_t now_ns)
+{
+    if (!tracker->chooses_sampler || now_ns < tracker->module_checked_ns + NS_PER_SECOND)
+        return;
+    tracker->module_checked_ns = now_ns;
+
+    uint64_t instance = module_instance();
+
+    if (instance == tracker->module_instance)
+        return;
+    tracker->module_instance = instance;
+
+    g_autoptr(Sampler) old = tracker->sampler;
+    Sampler *sampler = choose_sampler(tracker->engine, &tracker->options);
+
+    LOCK_SCOPE(&tracker->lock);
+    policy_disarm_all(tracker->policy);
+    /* A trace names one sampler. */
+    g_clear_pointer(&tracker->trace, trace_feed_free);
+    pthread_mutex_lock(&tracker->census_lock);
+    tracker->sampler = sampler;
+    pthread_mutex_unlock(&tracker->census_lock);
 }
 
 Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass class,
@@ -72,6 +108,9 @@ Tracker *tracker_new_with_sampler(Engine *engine, Sampler *sampler, VmClass clas
         !arena_init(&tracker->accounts, MAX_REGIONS * sizeof(RegionAccount), error) ||
         !arena_init(&tracker->zero_regions, MAX_REGIONS * sizeof(ZeroRegion), error))
         return NULL;
+    if (engine->ops->can.resize_pages && policy_holds_trials(tracker->policy) &&
+        !(tracker->splitter = splitter_new(error)))
+        return NULL;
     return g_steal_pointer(&tracker);
 }
 
@@ -83,6 +122,7 @@ void tracker_free(Tracker *tracker)
     trace_feed_free(tracker->trace);
     g_clear_pointer(&tracker->layout, engine_layout_unref);
     policy_free(tracker->policy);
+    splitter_free(tracker->splitter);
     sampler_free(tracker->sampler);
     arena_clear(&tracker->accounts);
     arena_clear(&tracker->zero_regions);
@@ -111,6 +151,7 @@ void tracker_follow_layout(Tracker *tracker)
     RegionIndex count = tracker->layout->frame_count / REGION_FRAMES;
     if (arena_grow(&tracker->accounts, count * sizeof(RegionAccount), &error) &&
         arena_grow(&tracker->zero_regions, count * sizeof(ZeroRegion), &error) &&
+        splitter_grow(tracker->splitter, count, &error) &&
         policy_grow(tracker->policy, count, &error))
         return;
     if (!tracker->warned_of_growth)
@@ -126,25 +167,33 @@ static void read_bits(Tracker *tracker, EngineBits which, RegionIndex index, Reg
 
 void tracker_update_region(Tracker *tracker, RegionIndex index, RegionUpdate *update, bool scanning)
 {
+    uint64_t huge = 0;
+
     /* In this order, a frame that is being restored shows in both states rather than in neither. */
     read_bits(tracker, ENGINE_BITS_EVICTED, index, &update->evicted);
     read_bits(tracker, ENGINE_BITS_RESIDENT, index, &update->resident);
     read_bits(tracker, ENGINE_BITS_SWAPPED_IN, index, &update->swapped_in);
     read_bits(tracker, ENGINE_BITS_UNASKED, index, &update->unasked);
     update->scanning = scanning;
+    if (tracker->engine->ops->can.resize_pages)
+        tracker->engine->ops->read_bits(tracker->engine, ENGINE_BITS_HUGE,
+                                        (FrameRange){region_frames(index).first, WORD_BITS}, &huge);
+    update->huge = huge && region_bits_count(&update->resident) == REGION_FRAMES;
     policy_update(tracker->policy, index, update);
+    splitter_note_update(tracker, index, update);
     trace_feed_add_update(tracker->trace, index, update);
 }
 
 void tracker_publish_counts(Tracker *tracker)
 {
     PolicyCounts counts = policy_counts(tracker->policy);
-    uint64_t metadata_bytes = sizeof *tracker + tracker->accounts.size_bytes +
-                              tracker->zero_regions.size_bytes +
-                              policy_metadata_bytes(tracker->policy);
+    uint64_t metadata_bytes =
+        sizeof *tracker + tracker->accounts.size_bytes + tracker->zero_regions.size_bytes +
+        splitter_size_bytes(tracker->splitter) + policy_metadata_bytes(tracker->policy);
     LOCK_SCOPE(&tracker->census_lock);
 
     tracker->counts = counts;
+    tracker->promising = splitter_promising_frames(tracker->splitter);
     tracker->metadata_bytes = metadata_bytes;
 }
 
@@ -160,8 +209,7 @@ static double bytes_since(uint64_t frames_then, uint64_t frames_now)
 
 static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns)
 {
-    uint64_t arrived_bytes =
-        stats->resident_bytes + frames_to_bytes(stats->evictions_pool + stats->evictions_disk);
+    uint64_t arrived_bytes = stats->resident_bytes + frames_to_bytes(engine_evictions(stats));
 
     if (rates->time_ns != 0) {
         if (now_ns < rates->time_ns + RATE_STEP_NS)
@@ -170,8 +218,12 @@ static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns
         double seconds = (double)(now_ns - rates->time_ns) / (double)NS_PER_SECOND;
         double pool = bytes_since(rates->swap_ins_pool, stats->swap_ins_pool);
         double disk = bytes_since(rates->swap_ins_disk, stats->swap_ins_disk);
-        smooth(&rates->swap_in_rate, pool * POOL_SWAP_IN_WEIGHT + disk, seconds, SWAP_IN_SECONDS);
-        smooth(&rates->slow_swap_in_rate, pool + disk, seconds, SLOW_SWAP_IN_SECONDS);
+        /* A loop faults once for a whole window, which comes from where that page was. */
+        double window = 1 + bytes_since(rates->prefetched, stats->prefetched) / MAX(pool + disk, 1);
+
+        smooth(&rates->swap_in_rate, window * (pool * POOL_SWAP_IN_WEIGHT + disk), seconds,
+               SWAP_IN_SECONDS);
+        smooth(&rates->slow_swap_in_rate, window * (pool + disk), seconds, SLOW_SWAP_IN_SECONDS);
         smooth(&rates->growth_rate, (double)arrived_bytes - (double)rates->arrived_bytes, seconds,
                GROWTH_SECONDS);
         rates->growth_rate = MAX(rates->growth_rate, 0);
@@ -179,7 +231,27 @@ static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns
     rates->time_ns = MAX(now_ns, 1);
     rates->swap_ins_pool = stats->swap_ins_pool;
     rates->swap_ins_disk = stats->swap_ins_disk;
+    rates->prefetched = stats->prefetched;
     rates->arrived_bytes = arrived_bytes;
+}
+
+/* What the arbiter may rely on. Needs census_lock. */
+static void discount(const Tracker *tracker, const EngineStats *stats, uint64_t now_ns,
+                     Census *census)
+{
+    uint64_t promising_bytes = MIN(frames_to_bytes(tracker->promising), census->warm_bytes);
+
+    census->can_hold_trial = tracker->sampler && policy_holds_trials(tracker->policy) &&
+                             !stats->scanning && now_ns >= tracker->given_up_until_ns;
+    if (!census->can_hold_trial)
+        return;
+    census->warm_bytes -= promising_bytes;
+    census->unjudged_bytes += promising_bytes;
+    /* While sampling rested, the guest may have taken to other frames. */
+    if (tracker->sampled_sweeps < 2) {
+        census->unjudged_bytes = stats->resident_bytes;
+        census->cold_bytes = census->refused_bytes = census->warm_bytes = census->idle_bytes = 0;
+    }
 }
 
 void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
@@ -190,6 +262,8 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
 
     tracker->engine->ops->stats(tracker->engine, &stats);
     update_rates(&tracker->rates, &stats, now_ns);
+    if (ease_is_disturbed(tracker, now_ns, &stats))
+        tracker->is_summoned = true;
 
     /* The policy's counts may lag; frames that it has not heard of are unjudged. */
     uint64_t cold_bytes = MIN(frames_to_bytes(counts->cold), stats.resident_bytes);
@@ -214,7 +288,11 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
         .metadata_bytes = tracker->metadata_bytes,
         .cpu_ns = tracker->cpu_ns,
         .sampled_frames = tracker->sampled_frames,
+        .source = tracker->sampler ? tracker->sampler->ops->source : NULL,
+        .last_cold_bytes = cold_bytes + refused_bytes,
+        .last_warm_bytes = warm_bytes,
     };
+    discount(tracker, &stats, now_ns, &census->census);
 }
 
 bool tracker_prepare(Tracker *tracker, uint64_t now_ns)
@@ -222,11 +300,18 @@ bool tracker_prepare(Tracker *tracker, uint64_t now_ns)
     LOCK_SCOPE(&tracker->census_lock);
     const PolicyCounts *counts = &tracker->counts;
 
-    if (now_ns >= tracker->wanted_until_ns)
+    if (now_ns >= tracker->wanted_until_ns) {
         tracker->wanted_from_ns = now_ns;
+        tracker->is_summoned = true;
+    }
     tracker->wanted_until_ns = now_ns + PREPARE_NS;
     return !tracker->sampler || now_ns >= tracker->wanted_from_ns + PREPARE_NS ||
            (tracker->sampled_sweeps >= PREPARE_SWEEPS && counts->unjudged <= counts->resident / 16);
+}
+
+bool tracker_take_summons(Tracker *tracker)
+{
+    return tracker->is_summoned && atomic_exchange(&tracker->is_summoned, false);
 }
 
 static bool knows_a_victim(const Tracker *tracker)
@@ -259,7 +344,7 @@ static void catch_up(Tracker *tracker, Warmth warmth, size_t wanted)
     }
 }
 
-size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max)
+static size_t pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max)
 {
     LOCK_SCOPE(&tracker->lock);
 
@@ -271,6 +356,45 @@ size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t 
     size_t count = policy_pick(tracker->policy, warmth, frames, max);
     tracker_publish_counts(tracker);
     return count;
+}
+
+/* A verdict can be minutes old. Takes out the frames that have been touched since. */
+static size_t spare_touched(Tracker *tracker, FrameIndex *frames, size_t count)
+{
+    size_t kept = 0;
+
+    for (size_t first = 0, end = 0; first < count; first = end) {
+        RegionIndex index = frames[first] / REGION_FRAMES;
+        RegionBits touched;
+
+        while (end < count && frames[end] / REGION_FRAMES == index)
+            end++;
+        if (end - first < LAST_LOOK_FRAMES || !tracker_look_again(tracker, index, &touched))
+            touched = (RegionBits){0};
+        for (size_t i = first; i < end; i++)
+            if (!bitmap_test(touched.words, frames[i] % REGION_FRAMES))
+                frames[kept++] = frames[i];
+    }
+    return kept;
+}
+
+size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max)
+{
+    EngineStats stats;
+
+    /* A scan touches every frame. */
+    tracker->engine->ops->stats(tracker->engine, &stats);
+
+    bool looks = warmth != WARMTH_ANY && policy_holds_trials(tracker->policy) && !stats.scanning &&
+                 !tracker->was_scanning;
+    size_t count, kept;
+
+    /* This ends, since a frame that was found touched is no longer armed. */
+    do {
+        count = pick(tracker, warmth, frames, max);
+        kept = looks ? spare_touched(tracker, frames, count) : count;
+    } while (count > 0 && kept == 0);
+    return kept;
 }
 
 static void report(Tracker *tracker, const FrameIndex *frames, size_t count, bool with_stayers)

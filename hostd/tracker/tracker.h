@@ -30,14 +30,21 @@ typedef struct {
     double urgent_cpu_budget; /* the same, while memory is short and no cold frame is known */
     double lc_slowdown;       /* of the guest's time, lost to sampling */
     double be_slowdown;
+    double trial_cpu_budget;  /* as cpu_budget, while an eviction waits for a trial */
+    double trial_slowdown;    /* of one vCPU for each 4 GiB of RAM, and at least once */
     uint64_t refault_cost_ns; /* the guest's time that one fault of the refault sampler takes */
+    uint64_t range_cost_ns;   /* and that each of its ranges takes from each vCPU */
 } TrackerOptions;
 
 extern const OptionSpec tracker_option_table[];
 
 typedef struct {
     Census census;
+    /* As last sampled, however long ago, and with each huge page judged as a whole. */
+    uint64_t last_cold_bytes;
+    uint64_t last_warm_bytes;
     const char *sampler; /* static text: "ept", "refault" or "none" */
+    const char *source;  /* static text, or NULL: where ept gets its bits */
     const char *policy;  /* static text */
     uint64_t metadata_bytes;
     uint64_t cpu_ns; /* spent in tracker_step() */
@@ -71,9 +78,21 @@ void tracker_join_fund(Tracker *tracker, TrackerFund *fund);
 
 void tracker_set_class(Tracker *tracker, VmClass class);
 
+/* As in ArbiterOrder. */
+typedef struct {
+    uint64_t trial_bytes;
+    uint64_t scout_bytes;
+    uint64_t spare_bytes;
+    bool keeps_evicted; /* the operator wants evicted frames to stay out, although there is room */
+} TrackerNeed;
+
+/* It holds from the next step on. Never blocks. */
+void tracker_set_need(Tracker *tracker, const TrackerNeed *need);
+
 /*
- * Does a few milliseconds of sampling, and returns when to call again, on the clock of now_ns: at
- * most a second later. An earlier call, as when the demand rises, is harmless. Blocks.
+ * Does a few milliseconds of sampling, or splits or joins huge pages, and returns when to call
+ * again, on the clock of now_ns: at most a second later. An earlier call, as when the demand rises,
+ * is harmless. Blocks.
  */
 uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand);
 
@@ -89,7 +108,7 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census);
 /*
  * Fills frames, in ascending order, with up to max (at most ENGINE_BATCH_FRAMES) of the coldest
  * resident frames. Fewer than max does not mean that there are no more; 0 does. Follow each pick
- * with tracker_evicted().
+ * with tracker_evicted(). Only on the thread that calls tracker_step().
  */
 size_t tracker_pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t max);
 
@@ -116,3 +135,6 @@ void tracker_read_frames(Tracker *tracker, FrameRange range, TrackerFrame *frame
  * The trace ends when the peer closes it. One at a time.
  */
 bool tracker_trace_start(Tracker *tracker, int fd, GError **error);
+
+/* Returns true once after a trace or tracker_prepare() has begun: the next step is due now. */
+bool tracker_take_summons(Tracker *tracker);

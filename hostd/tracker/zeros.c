@@ -8,7 +8,7 @@
 #define PROBES 8U
 /* A region is probed again once it has gained so many frames. */
 #define GAIN_FRAMES (REGION_FRAMES / PROBES)
-/* And after this long if memory is tight, since a guest can clear pages in place. */
+/* And after this long if victims are scarce, since a guest can clear pages in place. */
 #define STALE_SECONDS 120U
 /* About a millisecond. */
 #define PROBES_PER_STEP 512U
@@ -85,10 +85,9 @@ bool tracker_survey_zeros(Tracker *tracker, uint64_t now_ns, Demand demand,
 {
     ZeroSurvey *survey = &tracker->zero_survey;
     RegionIndex count = (RegionIndex)(tracker->zero_regions.size_bytes / sizeof(ZeroRegion));
-    uint64_t arrived_frames =
-        stats->resident_bytes / frame_size_bytes() + stats->evictions_pool + stats->evictions_disk;
+    uint64_t arrived_frames = stats->resident_bytes / frame_size_bytes() + engine_evictions(stats);
     uint32_t now_s = (uint32_t)(now_ns / NS_PER_SECOND);
-    bool tight = demand != DEMAND_PLENTIFUL;
+    bool tight = demand != DEMAND_PLENTIFUL && !tracker->ease.is_on;
 
     /* What a scan brings in is the first to go anyway. */
     if (!tracker->engine->ops->can.find_zeros || stats->scanning)

@@ -15,6 +15,7 @@
 #define STAT_FLAGS      9
 #define STAT_START_TIME 22
 #define STAT_PENDING    31
+#define STAT_USER_TIME  14
 #define STAT_PROCESSOR  39
 
 #define PF_EXITING 4
@@ -70,21 +71,46 @@ ProcessMemory process_memory(pid_t pid)
     return memory;
 }
 
-static int64_t stat_field(pid_t thread, int field)
+#define STAT_BYTES 1024
+
+static void read_stat(pid_t thread, char text[STAT_BYTES])
 {
     char path[64];
-    char text[1024];
 
     /* The thread's own file: the process's adds up all its threads first. */
     g_snprintf(path, sizeof path, "/proc/%d/task/%d/stat", thread, thread);
-    read_small_file(path, text, sizeof text);
+    read_small_file(path, text, STAT_BYTES);
+}
 
+static int64_t field_of(const char *text, int field)
+{
     /* The name may hold anything, parentheses too. */
     const char *at = strrchr(text, ')');
 
     for (int i = STAT_NAME; at && i < field; i++)
         at = strchr(at + 1, ' ');
     return at ? g_ascii_strtoll(at, NULL, 10) : -1;
+}
+
+static int64_t stat_field(pid_t thread, int field)
+{
+    char text[STAT_BYTES];
+
+    read_stat(thread, text);
+    return field_of(text, field);
+}
+
+ThreadActivity thread_activity(pid_t thread)
+{
+    char text[STAT_BYTES];
+
+    read_stat(thread, text);
+
+    const char *name_end = strrchr(text, ')');
+
+    return (ThreadActivity){
+        (int)field_of(text, STAT_PROCESSOR), name_end && g_str_has_prefix(name_end, ") R"),
+        (size_t)(field_of(text, STAT_USER_TIME) + field_of(text, STAT_USER_TIME + 1))};
 }
 
 /* False also if its state cannot be read. */
@@ -113,6 +139,57 @@ bool process_is_dying(pid_t pid)
 bool process_has_thread(pid_t pid, pid_t thread)
 {
     return tgkill(pid, thread, 0) == 0 || errno != ESRCH;
+}
+
+unsigned process_count_descriptors(pid_t pid, const char *prefix, int *last)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/fd", (int)pid);
+    g_autoptr(GDir) dir = g_dir_open(path, 0, NULL);
+    unsigned count = 0;
+
+    for (const char *name; dir && (name = g_dir_read_name(dir));) {
+        g_autofree char *link = g_build_filename(path, name, NULL);
+        g_autofree char *target = g_file_read_link(link, NULL);
+
+        if (!target || !g_str_has_prefix(target, prefix))
+            continue;
+        count++;
+        if (last)
+            *last = (int)g_ascii_strtoll(name, NULL, 10);
+    }
+    return count;
+}
+
+FileSearch file_search(const char *path, const char *word)
+{
+    enum {
+        CHUNK_BYTES = 1 << 18,
+        MOST_BYTES = 1 << 28
+    };
+    g_autofree char *chunk = g_malloc(CHUNK_BYTES);
+    auto_fd fd = g_file_test(path, G_FILE_TEST_IS_REGULAR)
+                     ? open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK)
+                     : -1;
+    size_t length = strlen(word);
+
+    for (off_t offset = 0; offset < MOST_BYTES; offset += CHUNK_BYTES - (off_t)length) {
+        ssize_t got = pread(fd, chunk, CHUNK_BYTES, offset);
+
+        if (got < 0)
+            break;
+        if (memmem(chunk, (size_t)got, word, length))
+            return FILE_HAS_IT;
+        if (got < CHUNK_BYTES)
+            return FILE_LACKS_IT;
+    }
+    return FILE_UNKNOWN;
+}
+
+bool process_program_lacks(pid_t pid, const char *word)
+{
+    g_autofree char *path = g_strdup_printf("/proc/%d/exe", (int)pid);
+
+    return file_search(path, word) == FILE_LACKS_IT;
 }
 
 int thread_last_cpu(pid_t thread)

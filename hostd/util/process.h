@@ -3,6 +3,7 @@
 #pragma once
 
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <sys/types.h>
 
@@ -32,8 +33,35 @@ bool process_is_dying(pid_t pid);
 /* Whether the thread is one of this process's, and not one of the kernel's workers. */
 bool process_has_thread(pid_t pid, pid_t thread);
 
+/* How many of its descriptors show in /proc with this prefix; sets *last to one, unless NULL. */
+unsigned process_count_descriptors(pid_t pid, const char *prefix, int *last);
+
+static inline unsigned process_count_vcpus(pid_t pid)
+{
+    return process_count_descriptors(pid, "anon_inode:kvm-vcpu:", NULL);
+}
+
+typedef enum {
+    FILE_HAS_IT,
+    FILE_LACKS_IT,
+    FILE_UNKNOWN, /* it is no regular file, cannot be read, or is larger than any program */
+} FileSearch;
+
+/* Looks for a word. This and the next one block. */
+FileSearch file_search(const char *path, const char *word);
+/* Whether its program file can be read, and has this word nowhere. */
+bool process_program_lacks(pid_t pid, const char *word);
+
 /* The CPU that the thread last ran on, or -1. */
 int thread_last_cpu(pid_t thread);
+
+typedef struct {
+    int cpu;         /* as above */
+    bool is_running; /* or waiting for a CPU */
+    size_t ticks;    /* of CPU time, ever */
+} ThreadActivity;
+
+ThreadActivity thread_activity(pid_t thread);
 
 /* With the pid, this names a process until the host reboots. 0 if there is no such process. */
 uint64_t process_start_time(pid_t pid);

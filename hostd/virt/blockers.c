@@ -95,10 +95,15 @@ BlockerSet xml_blockers(xmlNode *root)
     return blockers;
 }
 
-bool xml_may_nest(xmlNode *root)
+NestingSet xml_may_nest(xmlNode *root)
 {
-    return xml_first(root, "self::*[@type='kvm']/cpu[starts-with(@mode, 'host-') or "
-                           "@mode='maximum'][not(feature[@name='vmx' or @name='svm'])]");
+    xmlNode *cpu =
+        xml_first(root, "self::*[@type='kvm']/cpu[starts-with(@mode, 'host-') or @mode='maximum']");
+
+    if (!cpu)
+        return 0;
+    return (xml_first(cpu, "feature[@name='vmx']") ? 0 : NESTING_VMX) |
+           (xml_first(cpu, "feature[@name='svm']") ? 0 : NESTING_SVM);
 }
 
 const char *blocker_name(Blocker blocker)

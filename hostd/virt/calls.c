@@ -6,9 +6,6 @@
 
 #include "util/error.h"
 #include "util/text.h"
-#include "virt/rule.h"
-
-#define XML_SOURCE "domain XML"
 
 GQuark virt_error_quark(void)
 {
@@ -55,7 +52,7 @@ virDomain *call_find(virConnect *connection, const char *text, bool is_uuid, GEr
     return NULL;
 }
 
-static GBytes *get_xml(virDomain *handle, unsigned flags, GError **error)
+GBytes *call_get_xml(virDomain *handle, unsigned flags, GError **error)
 {
     char *xml = virDomainGetXMLDesc(handle, flags);
 
@@ -66,11 +63,11 @@ static GBytes *get_xml(virDomain *handle, unsigned flags, GError **error)
     return g_bytes_new_with_free_func(xml, strlen(xml), free, xml);
 }
 
-static VirtDomain *read_domain(virDomain *handle, GError **error)
+VirtDomain *call_read_domain(virDomain *handle, GError **error)
 {
-    g_autoptr(GBytes) xml = get_xml(handle, 0, error);
+    g_autoptr(GBytes) xml = call_get_xml(handle, 0, error);
 
-    return xml ? virt_domain_parse(xml, XML_SOURCE, error) : NULL;
+    return xml ? virt_domain_parse(xml, DOMAIN_XML_SOURCE, error) : NULL;
 }
 
 static VirtDomainState translate_state(int state, int reason)
@@ -177,69 +174,10 @@ VirtDomain *call_describe(virDomain *handle, const char *uri, GError **error)
     if (state == VIR_DOMAIN_PAUSED && reason == VIR_DOMAIN_PAUSED_MIGRATION && is_restored(handle))
         reason = VIR_DOMAIN_PAUSED_SAVE;
 
-    VirtDomain *domain = read_domain(handle, error);
+    VirtDomain *domain = call_read_domain(handle, error);
     if (domain)
         domain->state = translate_state(state, reason);
     if (domain && domain->state != VIRT_DOMAIN_INACTIVE)
         domain->pid = find_pid(uri, domain);
     return domain;
-}
-
-static bool prepare_definition(virDomain *handle, GError **error)
-{
-    /* Without SECURE the XML lacks the graphics passwords, and defining it would erase them. */
-    g_autoptr(GBytes) xml = get_xml(handle, VIR_DOMAIN_XML_INACTIVE | VIR_DOMAIN_XML_SECURE, error);
-    g_autofree char *prepared = xml ? virt_domain_prepare(xml, XML_SOURCE, error) : NULL;
-    if (!prepared)
-        return false;
-
-    g_autoptr(virDomain) defined = virDomainDefineXML(virDomainGetConnect(handle), prepared);
-    return defined || fail_libvirt(error, "libvirt refuses the prepared XML");
-}
-
-static bool require_class(VirtDomain *domain, const GPtrArray *rules, GError **error)
-{
-    virt_rules_apply(rules, domain);
-    if (domain->tag_error)
-        return fail(error, VMTIER_ERROR_INVALID, "%s; give --class to write a new tag",
-                    domain->tag_error);
-    return domain->tagged ||
-           fail(error, VMTIER_ERROR_INVALID, "it has no class yet; give --class lc, be or off");
-}
-
-bool call_set_tag(virDomain *handle, const VmTagText *text, const GPtrArray *rules, bool prepare,
-                  GError **error)
-{
-    g_autoptr(VirtDomain) domain = read_domain(handle, error);
-    bool has_class = text->vm_class && *text->vm_class;
-    if (!domain || (!has_class && !require_class(domain, rules, error)))
-        return false;
-
-    VmTag tag = domain->tag;
-    VmBounds bounds;
-    if (!vm_tag_update(&tag, text, error) ||
-        !vm_tag_resolve(&tag, domain->ram_bytes, &bounds, error))
-        return false;
-
-    int active = virDomainIsActive(handle);
-    int persistent = active < 0 ? -1 : virDomainIsPersistent(handle);
-    if (persistent < 0)
-        return fail_libvirt(error, "cannot read the domain's state");
-    if (prepare && !persistent)
-        return fail(error, VMTIER_ERROR_INVALID,
-                    "a transient domain has no next boot to prepare; define it first, "
-                    "or leave out --prepare");
-    if (prepare && !prepare_definition(handle, error))
-        return false;
-    /* A tag would take the domain out of its rule. */
-    if (domain->rule && vm_tag_text_is_empty(text))
-        return true;
-
-    g_autofree char *xml = vm_tag_to_xml(&tag);
-    unsigned flags =
-        (active ? VIR_DOMAIN_AFFECT_LIVE : 0) | (persistent ? VIR_DOMAIN_AFFECT_CONFIG : 0);
-    if (virDomainSetMetadata(handle, VIR_DOMAIN_METADATA_ELEMENT, xml, "vmtier", VM_TAG_NAMESPACE,
-                             flags) < 0)
-        return fail_libvirt(error, "cannot write the tag");
-    return true;
 }

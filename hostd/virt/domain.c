@@ -7,11 +7,14 @@
 #include "util/text.h"
 #include "virt/xml.h"
 
-#define NOVA_NAMESPACES "http://openstack.org/xmlns/libvirt/nova/"
+#define NOVA_NAMESPACES        "http://openstack.org/xmlns/libvirt/nova/"
+#define OVIRT_NAMESPACES       "http://ovirt.org/vm/"
+#define XPATH_METADATA(PREFIX) "metadata/*[starts-with(namespace-uri(), '" PREFIX "')]"
 
 /* Whatever its writer meant as a tag, so that a slip is reported rather than passed over. */
 #define XPATH_TAGS                                                                                 \
-    "(* | */*)[contains(namespace-uri(), 'vmtier') or starts-with(name(), 'vmtier:')] | "          \
+    "(* | */*)[contains(namespace-uri(), 'vmtier') or starts-with(name(), 'vmtier:')]"             \
+    "[namespace-uri() != '" PREPARED_NAMESPACE "'] | "                                             \
     "metadata/policy[@class]"
 
 static const char *const tag_attributes[] = {"class", "min", "max", "shares", "engine", NULL};
@@ -24,6 +27,8 @@ static void domain_clear(void *data)
     g_free(domain->name);
     g_free(domain->tag_error);
     g_free(domain->agent_path);
+    g_free(domain->emulator);
+    g_clear_pointer(&domain->needs, g_array_unref);
     g_free(domain->rule);
     g_free(domain->flavor);
     g_free(domain->partition);
@@ -202,7 +207,13 @@ VirtDomain *virt_domain_parse(GBytes *xml, const char *source, GError **error)
     domain->may_nest = xml_may_nest(root);
     domain->agent_path = xml_text(root, XPATH_AGENT_CHANNEL "[@type='unix']/source/@path");
     domain->partition = xml_text(root, "resource/partition");
-    domain->flavor = xml_text(root, "metadata/*[starts-with(namespace-uri(), '" NOVA_NAMESPACES
-                                    "')]/*[local-name()='flavor']/@name");
+    domain->flavor =
+        xml_text(root, XPATH_METADATA(NOVA_NAMESPACES) "/*[local-name()='flavor']/@name");
+    domain->emulator = xml_text(root, "devices/emulator");
+    domain->needs = xml_needs(root);
+    if (xml_first(root, XPATH_METADATA(NOVA_NAMESPACES)))
+        domain->platform = "OpenStack Nova";
+    else if (xml_first(root, XPATH_METADATA(OVIRT_NAMESPACES)))
+        domain->platform = "oVirt";
     return g_steal_pointer(&domain);
 }

@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* What vmtier reads from libvirt's domain XML, and the edit that readies it for the pager. */
+/* What vmtier reads from libvirt's domain XML. */
 #pragma once
 
 #include <glib.h>
@@ -8,7 +8,8 @@
 
 #include "virt/tag.h"
 
-#define DOMAIN_MAX_XML_BYTES (4 * MIB) /* libvirt sends none larger */
+#define DOMAIN_MAX_XML_BYTES (4 * MIB)    /* libvirt sends none larger */
+#define DOMAIN_XML_SOURCE    "domain XML" /* in messages, for what comes from libvirt */
 #define DOMAIN_AGENT_CHANNEL "org.vmtier.agent.0"
 
 typedef enum {
@@ -24,6 +25,36 @@ typedef enum {
 
 /* Bit n stands for Blocker n. */
 typedef unsigned BlockerSet;
+
+/* These rule out the kernel engine too. */
+#define BLOCKERS_IMMOVABLE                                                                         \
+    (1U << BLOCKER_HUGEPAGES | 1U << BLOCKER_LOCKED | 1U << BLOCKER_PASSTHROUGH |                  \
+     1U << BLOCKER_ENCRYPTED)
+
+enum {
+    NESTING_VMX = 1,
+    NESTING_SVM = 2,
+};
+typedef unsigned NestingSet;
+
+/* Where a QEMU shows what it has been built with. */
+typedef enum {
+    LISTING_MACHINES,
+    LISTING_DEVICES,
+    LISTING_BLOCK,
+    LISTING_CHARDEVS,
+    LISTING_TPM,
+    LISTING_DISPLAYS,
+    LISTING_AUDIO,
+    LISTING_LIBRARIES,
+} Listing;
+
+/* A QEMU can start the domain only if that list has this word. */
+typedef struct {
+    Listing listing;
+    char *word;
+    char *label; /* safe to show */
+} Need;
 
 typedef enum {
     VIRT_DOMAIN_INACTIVE, /* shut off, or read from a file */
@@ -45,10 +76,13 @@ typedef struct {
     VmTag tag;       /* class off unless it has a good tag */
     char *rule;      /* where the rule that stands in for a tag was written, or NULL */
     BlockerSet blockers;
-    bool may_nest;    /* it gets the host's CPU: blocked as nested if the host allows nesting */
-    char *agent_path; /* the host's end of the agent channel, or NULL */
-    char *flavor;     /* OpenStack Nova's, or NULL */
-    char *partition;  /* the resource partition, or NULL */
+    NestingSet may_nest;  /* what its CPU mode passes on, if the host allows nesting */
+    char *emulator;       /* or NULL */
+    GArray *needs;        /* Need */
+    const char *platform; /* that writes its XML anew for each start, or NULL */
+    char *agent_path;     /* the host's end of the agent channel, or NULL */
+    char *flavor;         /* OpenStack Nova's, or NULL */
+    char *partition;      /* the resource partition, or NULL */
 } VirtDomain;
 
 VirtDomain *virt_domain_ref(const VirtDomain *domain);
@@ -62,12 +96,6 @@ static inline bool virt_domain_is_incoming(const VirtDomain *domain)
 
 /* A bad tag is no failure: see tag_error. Messages start with "SOURCE:LINE: ". */
 VirtDomain *virt_domain_parse(GBytes *xml, const char *source, GError **error);
-
-/*
- * Returns the XML with shared memfd backing, the agent channel and free page reporting, and all
- * else as it was.
- */
-char *virt_domain_prepare(GBytes *xml, const char *source, GError **error);
 
 /* "private-memory", "hugepages" and so on. */
 const char *blocker_name(Blocker blocker);

@@ -6,6 +6,7 @@
 #include <string.h>
 
 #include "util/error.h"
+#include "util/process.h"
 #include "util/text.h"
 #include "virt/calls.h"
 #include "virt/ram.h"
@@ -79,17 +80,21 @@ bool call_hot_remove(virDomain *handle, GError **error)
     return false;
 }
 
-static bool check_patched(virDomain *handle, GError **error)
+/* The program is looked at first, since a monitor command marks the domain as tainted. */
+static bool check_patched(virDomain *handle, pid_t pid, GError **error)
 {
     g_auto(Reply) reply = {0};
+    bool is_stock = process_program_lacks(pid, "vmtier");
 
-    if (!execute(handle, QMP("qom-list-types", "\"implements\": \"vmtier\""), -1, &reply, error))
+    if (!is_stock &&
+        !execute(handle, QMP("qom-list-types", "\"implements\": \"vmtier\""), -1, &reply, error))
         return false;
-    if (reply.is_empty_list)
-        g_set_error_literal(error, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU,
-                            "it runs on a stock QEMU, which has no vmtier object; point "
-                            "<emulator> at vmtier-qemu, then shut the VM down and start it");
-    return !reply.is_empty_list;
+    if (!is_stock && !reply.is_empty_list)
+        return true;
+    g_set_error_literal(error, VIRT_ERROR, VIRT_ERROR_STOCK_QEMU,
+                        "it runs on a stock QEMU, which has no vmtier object; run "
+                        "'vmtier set' with --prepare, then shut the VM down and start it");
+    return false;
 }
 
 static bool pass_descriptor(virDomain *handle, int fd, GError **error)
@@ -110,13 +115,13 @@ static bool pass_descriptor(virDomain *handle, int fd, GError **error)
     return false;
 }
 
-bool call_hot_add(virDomain *handle, int listen_fd, GError **error)
+bool call_hot_add(virDomain *handle, pid_t pid, int listen_fd, GError **error)
 {
     static const char add[] =
         QMP("object-add", "\"qom-type\": \"vmtier\", " OBJECT_ID ", \"fd\": " FD_NAME);
     g_auto(Reply) reply = {0};
 
-    if (!check_patched(handle, error) || !call_hot_remove(handle, error) ||
+    if (!check_patched(handle, pid, error) || !call_hot_remove(handle, error) ||
         !pass_descriptor(handle, listen_fd, error) || !execute(handle, add, -1, &reply, error))
         return false;
     if (!reply.refusal)

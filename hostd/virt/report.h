@@ -4,7 +4,7 @@
 
 #include <json-glib/json-glib.h>
 
-#include "virt/domain.h"
+#include "virt/outlook.h"
 
 /* The domain has no tag_error, and its name is valid UTF-8. */
-JsonObject *virt_domain_report(const VirtDomain *domain);
+JsonObject *virt_domain_report(const VirtDomain *domain, const Outlook *outlook);

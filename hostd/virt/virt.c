@@ -6,6 +6,7 @@
 #include "util/error.h"
 #include "util/fd.h"
 #include "util/text.h"
+#include "virt/emulator.h"
 #include "virt/lanes.h"
 #include "virt/link.h"
 #include "virt/rule.h"
@@ -21,7 +22,7 @@ struct Virt {
     Link *link;
     StartWatch *starts;
     char *problem;
-    GPtrArray *rules;
+    VirtSettings settings;
     Lanes *reads;
     Lanes *actions;        /* apart from the reads: a hung QEMU's stop is still seen */
     GHashTable *known;     /* uuid -> Known: the active domains, as last reported */
@@ -51,9 +52,10 @@ typedef struct {
     JobKind kind;
     char *target; /* a UUID; for IDENTIFY, LOOKUP and SET_TAG, a name too */
     int fd;
+    pid_t pid;
     GStrv tag_text; /* class, min, max, shares, engine */
-    GPtrArray *rules;
-    bool prepare;
+    VirtSettings settings;
+    VirtEdit edit;
     GArray *ranges;
 
     VirtDone done;
@@ -63,8 +65,20 @@ typedef struct {
     char uuid[VIR_UUID_STRING_BUFLEN];
     unsigned id;
     VirtDomain *domain;
+    Outlook *outlook;
     GError *error;
 } Job;
+
+static VirtSettings settings_copy(const VirtSettings *settings)
+{
+    return (VirtSettings){g_ptr_array_ref(settings->rules), g_strdup(settings->emulator)};
+}
+
+static void settings_clear(VirtSettings *settings)
+{
+    g_clear_pointer(&settings->rules, g_ptr_array_unref);
+    g_free(settings->emulator);
+}
 
 static void known_free(void *data)
 {
@@ -95,7 +109,8 @@ static void job_free(void *data)
     g_free(job->target);
     fd_clear(&job->fd);
     g_strfreev(job->tag_text);
-    g_clear_pointer(&job->rules, g_ptr_array_unref);
+    settings_clear(&job->settings);
+    g_clear_pointer(&job->outlook, outlook_free);
     g_clear_pointer(&job->ranges, g_array_unref);
     g_clear_pointer(&job->domain, virt_domain_unref);
     g_clear_error(&job->error);
@@ -127,7 +142,7 @@ static void job_run(void *data)
     job->id = virDomainGetID(handle);
 
     if (job->kind == JOB_HOT_ADD) {
-        call_hot_add(handle, job->fd, &job->error);
+        call_hot_add(handle, job->pid, job->fd, &job->error);
     } else if (job->kind == JOB_HOT_REMOVE) {
         call_hot_remove(handle, &job->error);
     } else if (job->kind == JOB_FIND_RAM) {
@@ -135,10 +150,12 @@ static void job_run(void *data)
     } else if (job->kind == JOB_SET_TAG) {
         VmTagText text = {job->tag_text[0], job->tag_text[1], job->tag_text[2], job->tag_text[3],
                           job->tag_text[4]};
-        call_set_tag(handle, &text, job->rules, job->prepare, &job->error);
+        call_set(handle, &text, job->edit, &job->settings, job->outlook, &job->error);
     } else if (job->kind != JOB_IDENTIFY) {
         job->domain = call_describe(handle, link_uri(job->link), &job->error);
     }
+    if (!job->error && (job->kind == JOB_LOOKUP || job->kind == JOB_SET_TAG))
+        call_judge(handle, &job->settings, job->outlook, &job->error);
 }
 
 /* A read that waits behind the running one will see this change too. */
@@ -238,11 +255,12 @@ static void job_finish(void *data)
         Job *read = job_new(job->virt, JOB_REFRESH, job->uuid, job->data);
 
         read->domain_done = job->domain_done;
+        read->outlook = g_steal_pointer(&job->outlook);
         lanes_push(job->virt->reads, job->uuid, read);
         return;
     }
     if (job->domain)
-        virt_rules_apply(job->virt->rules, job->domain);
+        virt_rules_apply(job->virt->settings.rules, job->domain);
     if (job->kind == JOB_REFRESH)
         finish_refresh(job->virt, job);
     if (job->kind == JOB_IDENTIFY && !job->error)
@@ -250,7 +268,7 @@ static void job_finish(void *data)
     if (job->done)
         job->done(job->error, job->data);
     if (job->domain_done)
-        job->domain_done(job->domain, job->error, job->data);
+        job->domain_done(job->domain, job->outlook, job->error, job->data);
 }
 
 /* A name may be a UUID. In that UUID's lane it would pass for a refresh, or wait for a hot-add. */
@@ -302,7 +320,7 @@ Virt *virt_new(const char *uri, const VirtCallbacks *callbacks)
 
     virt->callbacks = *callbacks;
     virt->problem = g_strdup_printf("libvirt at %s has not answered yet", uri);
-    virt->rules = g_ptr_array_new();
+    virt->settings = (VirtSettings){g_ptr_array_new(), g_strdup(EMULATOR_DEFAULT_PATH)};
     virt->reads = lanes_new(&ops, READ_THREADS);
     virt->actions = lanes_new(&ops, -1);
     virt->known = g_hash_table_new_full(g_str_hash, g_str_equal, g_free, known_free);
@@ -320,18 +338,17 @@ void virt_free(Virt *virt)
     link_close(virt->link);
     g_hash_table_unref(virt->known);
     g_hash_table_unref(virt->unsettled);
-    g_ptr_array_unref(virt->rules);
+    settings_clear(&virt->settings);
     g_free(virt->problem);
     g_free(virt);
 }
 
-void virt_set_rules(Virt *virt, GPtrArray *rules)
+void virt_configure(Virt *virt, const VirtSettings *settings)
 {
     g_autoptr(GList) uuids = g_hash_table_get_keys(virt->known);
 
-    g_ptr_array_ref(rules);
-    g_ptr_array_unref(virt->rules);
-    virt->rules = rules;
+    settings_clear(&virt->settings);
+    virt->settings = settings_copy(settings);
     for (const GList *uuid = uuids; uuid; uuid = uuid->next)
         refresh(uuid->data, virt);
 }
@@ -346,10 +363,11 @@ const char *virt_problem(const Virt *virt)
     return virt->problem;
 }
 
-void virt_hot_add(Virt *virt, const char *uuid, int listen_fd, VirtDone done, void *data)
+void virt_hot_add(Virt *virt, const char *uuid, pid_t pid, int listen_fd, VirtDone done, void *data)
 {
     Job *job = job_new(virt, JOB_HOT_ADD, uuid, data);
 
+    job->pid = pid;
     job->done = done;
     job->fd = fcntl(listen_fd, F_DUPFD_CLOEXEC, 0);
     if (job->fd < 0)
@@ -374,23 +392,29 @@ void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, 
     lanes_push(virt->actions, uuid, job);
 }
 
-void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data)
+static Job *job_for_command(Virt *virt, JobKind kind, const char *name, VirtDomainDone done,
+                            void *data)
 {
-    Job *job = job_new(virt, JOB_LOOKUP, name, data);
+    Job *job = job_new(virt, kind, name, data);
 
     job->domain_done = done;
-    push_by_name(virt->reads, job);
+    job->settings = settings_copy(&virt->settings);
+    job->outlook = outlook_new();
+    return job;
 }
 
-void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prepare,
+void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data)
+{
+    push_by_name(virt->reads, job_for_command(virt, JOB_LOOKUP, name, done, data));
+}
+
+void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, VirtEdit edit,
                   VirtDomainDone done, void *data)
 {
     const char *values[] = {text->vm_class, text->min, text->max, text->shares, text->engine};
-    Job *job = job_new(virt, JOB_SET_TAG, name, data);
+    Job *job = job_for_command(virt, JOB_SET_TAG, name, done, data);
 
-    job->domain_done = done;
-    job->rules = g_ptr_array_ref(virt->rules);
-    job->prepare = prepare;
+    job->edit = edit;
     job->tag_text = g_new0(char *, G_N_ELEMENTS(values) + 1);
     for (size_t i = 0; i < G_N_ELEMENTS(values); i++)
         job->tag_text[i] = g_strdup(values[i] ? values[i] : "");

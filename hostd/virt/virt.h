@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "virt/domain.h"
+#include "virt/outlook.h"
 
 typedef struct Virt Virt;
 
@@ -36,8 +36,13 @@ Virt *virt_new(const char *uri, const VirtCallbacks *callbacks);
 /* Returns at once. No callback runs afterwards, not even a request's. */
 void virt_free(Virt *virt);
 
-/* Keeps a reference to the array of VirtRule, and reports the domains that it changes. */
-void virt_set_rules(Virt *virt, GPtrArray *rules);
+typedef struct {
+    GPtrArray *rules; /* VirtRule */
+    char *emulator;   /* the pager's QEMU */
+} VirtSettings;
+
+/* Keeps a reference to the rules and a copy of the path, and reports the domains that change. */
+void virt_configure(Virt *virt, const VirtSettings *settings);
 
 const char *virt_uri(const Virt *virt);
 /* Why libvirt cannot be reached now, or NULL if it can. */
@@ -45,11 +50,13 @@ const char *virt_problem(const Virt *virt);
 
 /* Each request calls back exactly once; error is NULL on success. */
 typedef void (*VirtDone)(const GError *error, void *data);
-/* domain is borrowed, and NULL on failure. */
-typedef void (*VirtDomainDone)(const VirtDomain *domain, const GError *error, void *data);
+/* domain and outlook are borrowed, and mean nothing on failure. */
+typedef void (*VirtDomainDone)(const VirtDomain *domain, const Outlook *outlook,
+                               const GError *error, void *data);
 
 /* Adds the vmtier object to QEMU, in place of an idle leftover. Duplicates listen_fd. */
-void virt_hot_add(Virt *virt, const char *uuid, int listen_fd, VirtDone done, void *data);
+void virt_hot_add(Virt *virt, const char *uuid, pid_t pid, int listen_fd, VirtDone done,
+                  void *data);
 /* Succeeds too if there is no such object. done may be NULL. */
 void virt_hot_remove(Virt *virt, const char *uuid, VirtDone done, void *data);
 
@@ -58,10 +65,17 @@ void virt_find_ram(Virt *virt, const char *uuid, GArray *ranges, VirtDone done, 
 
 /* Reads one domain, active or not, by name or UUID. */
 void virt_lookup(Virt *virt, const char *name, VirtDomainDone done, void *data);
+
+/* Of the persistent XML. */
+typedef enum {
+    VIRT_EDIT_NONE,
+    VIRT_EDIT_PREPARE,
+    VIRT_EDIT_UNPREPARE,
+} VirtEdit;
+
 /*
- * Changes the given values of a domain's tag, live and persistent. With prepare, it also edits the
- * persistent XML for the pager. The class may be left out if the domain has one, from a tag or a
- * rule. The result is the domain as it is afterwards.
+ * Changes the given values of a domain's tag, live and persistent. The class may be left out if the
+ * domain has one, from a tag or a rule. The result is the domain as it is afterwards.
  */
-void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, bool prepare,
+void virt_set_tag(Virt *virt, const char *name, const VmTagText *text, VirtEdit edit,
                   VirtDomainDone done, void *data);

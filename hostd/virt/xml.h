@@ -21,8 +21,14 @@ char *xml_text(xmlNode *node, const char *path);
 /* Puts "SOURCE:LINE: " before the message of *error, and returns false. */
 bool xml_blame(const xmlNode *node, GError **error);
 
+/* Of the record that --prepare leaves; 1 is its version. */
+#define PREPARED_NAMESPACE "urn:vmtier:prepared:1"
+
 #define XPATH_AGENT_CHANNEL "devices/channel[target/@name='" DOMAIN_AGENT_CHANNEL "']"
 
 /* blockers.c */
 BlockerSet xml_blockers(xmlNode *root);
-bool xml_may_nest(xmlNode *root);
+NestingSet xml_may_nest(xmlNode *root);
+
+/* needs.c */
+GArray *xml_needs(xmlNode *root);

@@ -39,6 +39,7 @@ typedef struct {
 
     Runtime *runtime;
     Tiers *tiers;
+    Courtesy *courtesy;
     PagerShared *pagers;
     Lifelines *lifelines;
     Virt *virt; /* NULL without libvirt */

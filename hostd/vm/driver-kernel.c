@@ -1,10 +1,12 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The kernel engine's driver: it finds the VM's RAM through libvirt, and keeps the engine set. */
+/* The kernel engine's driver: it finds the VM's RAM through the host module or libvirt, and keeps
+ * the engine set. */
 #include "vm/driver.h"
 
 #include <glib/gstdio.h>
 
 #include "engine/kernel/cgroup.h"
+#include "engine/kernel/slots.h"
 #include "util/clock.h"
 #include "util/error.h"
 #include "util/record.h"
@@ -15,12 +17,8 @@
 #define RECORD_NAME    "kernel"
 #define RECORD_VERSION 1
 
-/* Each try takes several monitor commands. A change to the domain or its tag ends the wait. */
+/* A try may take several monitor commands. A change to the domain or its tag ends the wait. */
 #define RETRY_NS (10 * NS_PER_SECOND)
-
-#define IMMOVABLE                                                                                  \
-    (1U << BLOCKER_HUGEPAGES | 1U << BLOCKER_LOCKED | 1U << BLOCKER_PASSTHROUGH |                  \
-     1U << BLOCKER_ENCRYPTED)
 
 extern const VmDriver kernel_driver;
 
@@ -36,6 +34,7 @@ typedef struct {
     Engine *engine;
     GError *error;
 
+    uint64_t module_instance; /* when the engine was made */
     char *limits;
     bool is_released;
 } VmKernel;
@@ -261,6 +260,9 @@ static void make_engine(void *data)
 {
     VmKernel *kernel = kernel_of(data);
     g_autoptr(GError) problem = NULL;
+
+    kernel->module_instance = module_instance();
+
     g_autoptr(Sampler) sampler = ept_sampler_new(kernel->target.pid, &problem);
 
     kernel->target.sampler_problem = sampler ? NULL : problem->message;
@@ -318,9 +320,32 @@ static void on_ram_found(const GError *error, void *data)
     vm_advance(vm);
 }
 
+static void read_slots(void *data)
+{
+    VmKernel *kernel = kernel_of(data);
+
+    slots_find_ram(kernel->target.pid, kernel->ram_bytes, kernel->ranges, &kernel->error);
+}
+
+/* The monitor comes second, since libvirt marks a domain as tainted once that has been used. */
+static void slots_read(void *data)
+{
+    Vm *vm = data;
+    VmKernel *kernel = kernel_of(vm);
+    g_autoptr(GError) problem = g_steal_pointer(&kernel->error);
+
+    if (!problem || !vm_is_wanted(vm) || !vm->context->virt) {
+        on_ram_found(NULL, vm);
+        return;
+    }
+    if (module_instance() != 0)
+        g_message("%s: asking QEMU's monitor where its RAM is: %s", vm->name, problem->message);
+    virt_find_ram(vm->context->virt, vm->uuid, kernel->ranges, on_ram_found, vm);
+}
+
 static bool is_immovable(const VirtDomain *domain)
 {
-    return domain->blockers & IMMOVABLE;
+    return domain->blockers & BLOCKERS_IMMOVABLE;
 }
 
 static bool check_possible(const Vm *vm, GError **error)
@@ -349,8 +374,9 @@ static void offer(Vm *vm, const char *why)
         vm_take(vm, &kernel_driver, kernel_new(why));
         kernel_of(vm)->forced = vm->tag.engine == VM_ENGINE_KERNEL;
         kernel_of(vm)->ram_bytes = vm->domain->ram_bytes;
+        kernel_of(vm)->target.pid = vm->pid;
         vm_begin_call(vm);
-        virt_find_ram(vm->context->virt, vm->uuid, kernel_of(vm)->ranges, on_ram_found, vm);
+        background_run(&vm->context->background, read_slots, slots_read, vm);
     }
 }
 
@@ -362,6 +388,7 @@ static bool is_out_of_date(const Vm *vm)
     return domain && vm_is_wanted(vm) && !vm_is_releasing(vm) &&
            (domain->ram_bytes != kernel_of(vm)->ram_bytes || is_immovable(domain) ||
             kernel_engine_is_outdated(vm->engine) ||
+            kernel_of(vm)->module_instance != module_instance() ||
             (kernel_of(vm)->forced && vm->tag.engine == VM_ENGINE_AUTO));
 }
 

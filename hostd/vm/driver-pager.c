@@ -205,7 +205,7 @@ static bool hot_add(Vm *vm, GError **error)
         return fail_errno(error, "cannot make a socket in %s", vm->dir);
     hold(vm, NULL);
     vm_begin_call(vm);
-    virt_hot_add(vm->context->virt, vm->uuid, listener, on_hot_added, vm);
+    virt_hot_add(vm->context->virt, vm->uuid, vm->pid, listener, on_hot_added, vm);
     return true;
 }
 

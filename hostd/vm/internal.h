@@ -3,6 +3,7 @@
 #pragma once
 
 #include "util/process.h"
+#include "util/rare-watch.h"
 #include "vm/mover.h"
 #include "vm/phase.h"
 #include "vm/vm.h"
@@ -50,12 +51,12 @@ struct Vm {
     char *dir;          /* under the runtime directory; NULL until there is something to keep */
     VirtDomain *domain; /* libvirt's last report, or NULL */
     int pidfd;
-    unsigned pidfd_source;
+    RareWatch *pidfd_watch;
     char *tag_problem;
     char *reason;
     char *alarm;
     uint64_t next_try_ns;
-    uint64_t next_pulse_ns; /* when to ask again whether it has been killed */
+    uint64_t pulse_ns; /* when it was last asked whether it has been killed */
 
     /* Facts that do not depend on the phase, or on each other. */
     bool ended;        /* its process has exited */
@@ -82,6 +83,8 @@ struct Vm {
     char *notifier_path;
     uint64_t ordered_evictions; /* the engine's count at the last order */
     uint64_t measured_evictions;
+    uint64_t ceiling_bytes; /* of its max */
+    bool has_had_orders;
 
     JobWaiter reclaim_waiter;
     JobWaiter release_waiter;

@@ -39,7 +39,7 @@ static uint64_t count_changes(void *data)
     engine->ops->stats(engine, &stats);
 
     /* Evictions, and what has left the store again, which is evictions less what is there. */
-    uint64_t evictions = stats.evictions_pool + stats.evictions_disk;
+    uint64_t evictions = engine_evictions(&stats);
 
     return 2 * evictions - (stats.compressed_bytes + stats.disk_bytes) / frame_size_bytes();
 }
@@ -90,10 +90,13 @@ bool vm_start_engine(Vm *vm, Engine *engine, GError **error)
     tracker_join_fund(vm->tracker, &vm->context->sampling_fund);
     vm_step(vm, VM_EVENT_START);
     vm->engine = engine;
-    vm->mover = mover_new(engine, vm->tracker, vm->context->attention, vm->context->changed);
+    vm->mover = mover_new(engine, vm->tracker, vm->context->courtesy, vm->context->attention,
+                          vm->context->changed);
     engine->ops->stats(engine, &stats);
     vm->ram_bytes = stats.ram_bytes;
     vm->ordered_evictions = 0;
+    vm->ceiling_bytes = UINT64_MAX;
+    vm->has_had_orders = false;
     vm_follow_arrival(vm);
     vm_freeze(vm, false);
     vm_save(vm, NULL);
@@ -145,6 +148,7 @@ void vm_stop_engine(Vm *vm, void (*free_engine)(Vm *vm), const char *(*freed)(Vm
     if (vm->mover)
         set_notifier(vm, NULL);
     *teardown = (Teardown){vm, vm->mover, vm->tracker, free_engine, freed};
+    courtesy_set(vm->context->courtesy, vm->pid, false);
     vm->engine = NULL;
     vm->tracker = NULL;
     vm->mover = NULL;
@@ -187,6 +191,7 @@ bool vm_tend_engine(Vm *vm)
     update_alarm(vm);
     if (vm_is_wanted(vm)) {
         tracker_set_class(vm->tracker, vm->tag.vm_class);
+        courtesy_set(vm->context->courtesy, vm->pid, vm->tag.vm_class == VM_CLASS_LC);
         vm_set_reason(vm, NULL);
     }
     return vm_tend_jobs(vm);
@@ -234,7 +239,9 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
     };
     bool awaits_disk = stats.read_since_ns != 0 && now_ns > stats.read_since_ns + SLOW_READ_NS;
 
-    vm->measured_evictions = stats.evictions_pool + stats.evictions_disk;
+    vm->ceiling_bytes = figures.ceiling_bytes = ceiling_follow(
+        vm->ceiling_bytes, bounds.max_bytes, figures.resident_bytes + figures.pool_bytes);
+    vm->measured_evictions = engine_evictions(&stats);
     *usage = (VmUsage){
         .figures = figures,
         .pool_bytes = stats.pool_bytes,
@@ -244,6 +251,7 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         .pool_is_its_own = vm->engine->ops->can.use_own_disk,
         .is_waiting = stats.awaits_room || awaits_disk,
         .awaits_disk = awaits_disk,
+        .is_new = !vm->has_had_orders,
         .nodes = stats.nodes,
     };
 }
@@ -277,6 +285,7 @@ void vm_order(Vm *vm, const ArbiterOrder *order, const EngineGrant *grant)
     EngineStats stats;
 
     vm->ordered_evictions = vm->measured_evictions;
+    vm->has_had_orders = true;
     mover_order(vm->mover, order, vm_bounds(vm).min_bytes);
     vm->engine->ops->stats(vm->engine, &stats);
     vm->engine->ops->grant(vm->engine, grant);

@@ -1,84 +1,56 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-#include "vm/mover.h"
-
 #include <errno.h>
 #include <sys/eventfd.h>
 
 #include "util/lock.h"
+#include "util/size.h"
+#include "vm/mover-internal.h"
 
 /* Smaller batches cost more in system calls than they save in memory. */
 #define SMALLEST_BATCH    32U
 #define FRUITLESS_BATCHES 8U
 /* A pool that turns so much down in a row will take little of the rest. */
-#define FUTILE_BYTES     (64 * MIB)
-#define STALL_NS         (500 * NS_PER_MS)
-#define OVERDUE_NS       (2 * NS_PER_SECOND)
-#define REFUSAL_NS       (10 * NS_PER_SECOND)
-#define MAINTAIN_NS      NS_PER_SECOND
-#define WRITE_BACK_SLICE (2 * MIB)
-#define RESTORE_SLICE    (4 * FRAME_ALIGNMENT)
+#define FUTILE_BYTES  (64 * MIB)
+#define OVERDUE_NS    (2 * NS_PER_SECOND)
+#define REFUSAL_NS    (10 * NS_PER_SECOND)
+#define RESTORE_SLICE (4 * FRAME_ALIGNMENT)
+/* A thread that has used this much CPU time within HEAVY_WINDOW_NS could be felt by a guest. */
+#define HEAVY_NS        (10 * NS_PER_MS)
+#define HEAVY_WINDOW_NS (200 * NS_PER_MS)
 
 /* The host's swap is as slow for an LC VM that would stand in, so there it pays to wait. */
 #define SWAP_OVERDUE_NS (30 * NS_PER_SECOND)
 
-typedef struct {
-    GThread *thread;
-    pthread_cond_t wake;
-    uint64_t busy_since_ns; /* 0 between batches */
-    uint64_t stalled_until_ns;
-} Lane;
-
-typedef struct {
-    JobKind kind;
-    bool finished;
-    bool cancelled;
-    int failure;
-    uint64_t done_bytes;
-    uint64_t total_bytes;
-    EvictTarget target;    /* reclaim */
-    bool awaits_samples;   /* reclaim: of a part, so it matters which frames go */
-    uint64_t futile_bytes; /* reclaim: offered since anything last went */
-    FrameIndex next_frame; /* release */
-} Job;
-
-/* The threads hold the lock except while they wait or call the engine or the tracker. */
-struct Mover {
-    Engine *engine;
-    Tracker *tracker;
-    int attention;
-    int changed;
-
-    pthread_mutex_t lock;
-    Lane evictor;
-    Lane keeper;
-    bool stopping;
-    bool released;
-    bool has_filled_holes;
-    Notifier *notifier;
-    ArbiterOrder order; /* what is left of it */
-    uint64_t min_bytes;
-    uint64_t sample_due_ns;
-    unsigned fruitless_batches;
-    uint64_t futile_bytes; /* offered since anything last went */
-    uint64_t refusing_until_ns;
-    Job job;
-};
-
-static void begin_batch(Mover *mover, Lane *lane)
-{
-    lane->busy_since_ns = clock_now_ns();
-    pthread_mutex_unlock(&mover->lock);
-}
-
-static void end_batch(Mover *mover, Lane *lane)
+void lane_end_batch(Mover *mover, Lane *lane)
 {
     pthread_mutex_lock(&mover->lock);
     lane->busy_since_ns = 0;
 }
 
-static void take_off(uint64_t *left_bytes, uint64_t done_bytes)
+/* Light work is spared the look at where LC guests run. Without the lock. */
+static void lane_step_aside_if_heavy(const Mover *mover, Lane *lane)
 {
-    *left_bytes -= MIN(*left_bytes, done_bytes);
+    uint64_t now_ns = clock_now_ns();
+
+    if (now_ns < lane->weighed_ns + HEAVY_NS)
+        return;
+
+    uint64_t cpu_ns = clock_read_ns(CLOCK_THREAD_CPUTIME_ID);
+    bool is_heavy = cpu_ns >= lane->weighed_cpu_ns + HEAVY_NS;
+
+    if (is_heavy)
+        courtesy_step_aside(mover->courtesy);
+    if (is_heavy || now_ns >= lane->weighed_ns + HEAVY_WINDOW_NS) {
+        lane->weighed_ns = now_ns;
+        lane->weighed_cpu_ns = cpu_ns;
+    }
+}
+
+void lane_begin_batch(Mover *mover, Lane *lane)
+{
+    lane->busy_since_ns = clock_now_ns();
+    pthread_mutex_unlock(&mover->lock);
+    lane_step_aside_if_heavy(mover, lane);
 }
 
 static uint64_t bytes_above_min(const Mover *mover)
@@ -100,11 +72,11 @@ static uint64_t evicted_bytes(const Mover *mover)
 
 static int reclaim_batch(Mover *mover, size_t count, EvictTarget target)
 {
-    begin_batch(mover, &mover->evictor);
+    lane_begin_batch(mover, &mover->evictor);
 
     int result = mover->engine->ops->reclaim(mover->engine, count, target);
 
-    end_batch(mover, &mover->evictor);
+    lane_end_batch(mover, &mover->evictor);
     return result;
 }
 
@@ -114,13 +86,15 @@ static int evict_frames(Mover *mover, const FrameIndex *frames, size_t count, Ev
         return 0;
     if (mover->notifier)
         notifier_expect(mover->notifier, frames, count);
-    begin_batch(mover, &mover->evictor);
+    lane_begin_batch(mover, &mover->evictor);
 
     int result = mover->engine->ops->evict(mover->engine, frames, count, target);
 
     (target == EVICT_ZEROS ? tracker_evicted_zeros : tracker_evicted)(mover->tracker, frames,
                                                                       count);
-    end_batch(mover, &mover->evictor);
+    lane_end_batch(mover, &mover->evictor);
+    if (target == EVICT_TO_POOL || target == EVICT_TO_POOL_OR_DISK)
+        mover_rouse_keeper(mover);
     if (mover->notifier)
         notifier_poke(mover->notifier, (FrameRange){frames[0], frames[count - 1] - frames[0] + 1});
     return result;
@@ -135,13 +109,16 @@ static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTa
     size_t count =
         MIN(MIN(wanted, ENGINE_BATCH_FRAMES), bytes_above_min(mover) / frame_size_bytes());
 
+    /* A tracker that is at ease has to hear of this. */
+    if (count == ENGINE_BATCH_FRAMES)
+        mover->sample_due_ns = MIN(mover->sample_due_ns, clock_now_ns() + HEAVY_WINDOW_NS);
     if (mover->engine->ops->can.pick_victims) {
         *offered = count;
         return count > 0 ? reclaim_batch(mover, count, target) : 0;
     }
-    begin_batch(mover, &mover->evictor);
+    lane_begin_batch(mover, &mover->evictor);
     *offered = count = count > 0 ? tracker_pick(mover->tracker, warmth, frames, count) : 0;
-    end_batch(mover, &mover->evictor);
+    lane_end_batch(mover, &mover->evictor);
     return evict_frames(mover, frames, count, target);
 }
 
@@ -150,11 +127,11 @@ static void evict_zeros(Mover *mover)
 {
     FrameIndex frames[ENGINE_BATCH_FRAMES];
 
-    begin_batch(mover, &mover->evictor);
+    lane_begin_batch(mover, &mover->evictor);
 
     size_t count = tracker_pick_zeros(mover->tracker, frames);
 
-    end_batch(mover, &mover->evictor);
+    lane_end_batch(mover, &mover->evictor);
     count = MIN(count, bytes_above_min(mover) / frame_size_bytes());
 
     int went = evict_frames(mover, frames, count, EVICT_ZEROS);
@@ -168,9 +145,9 @@ static void evict_zeros(Mover *mover)
 static void reopen_holes(Mover *mover)
 {
     mover->has_filled_holes = false;
-    begin_batch(mover, &mover->evictor);
+    lane_begin_batch(mover, &mover->evictor);
     mover->engine->ops->reopen_holes(mover->engine);
-    end_batch(mover, &mover->evictor);
+    lane_end_batch(mover, &mover->evictor);
 }
 
 /* Whether others should stand in for this VM, after a batch of which nothing went. */
@@ -223,9 +200,14 @@ static void follow_order(Mover *mover)
 
 static void continue_reclaim(Mover *mover, Job *job)
 {
+    /* A huge page may have been in the making when the job was given. */
+    job->total_bytes = MAX(job->total_bytes, MIN(job->asked_bytes, bytes_above_min(mover)));
+    job->asked_bytes = 0;
+
     size_t offered;
+    Warmth warmth = job->trial_bytes > 0 ? WARMTH_COLD : WARMTH_ANY;
     int went =
-        evict_batch(mover, job->total_bytes - job->done_bytes, WARMTH_ANY, job->target, &offered);
+        evict_batch(mover, job->total_bytes - job->done_bytes, warmth, job->target, &offered);
 
     if (went > 0) {
         job->done_bytes += frames_to_bytes((uint64_t)went);
@@ -234,8 +216,8 @@ static void continue_reclaim(Mover *mover, Job *job)
         job->futile_bytes += frames_to_bytes(offered);
     }
     job->failure = MIN(went, 0);
-    job->finished = job->done_bytes >= job->total_bytes || offered == 0 || went < 0 ||
-                    job->futile_bytes >= bytes_above_min(mover) + mover->min_bytes;
+    job->finished = job->done_bytes >= job->total_bytes || (offered == 0 && warmth == WARMTH_ANY) ||
+                    went < 0 || job->futile_bytes >= bytes_above_min(mover) + mover->min_bytes;
 }
 
 static void continue_release(Mover *mover, Job *job)
@@ -243,11 +225,11 @@ static void continue_release(Mover *mover, Job *job)
     g_autoptr(EngineLayout) layout = mover->engine->ops->layout(mover->engine);
     FrameRange slice = {job->next_frame, MIN(RESTORE_SLICE, layout->frame_count - job->next_frame)};
 
-    begin_batch(mover, &mover->evictor);
+    lane_begin_batch(mover, &mover->evictor);
 
     int result = mover->engine->ops->restore(mover->engine, slice);
 
-    end_batch(mover, &mover->evictor);
+    lane_end_batch(mover, &mover->evictor);
     if (job->failure == 0)
         job->failure = result;
     job->next_frame += slice.count;
@@ -265,7 +247,18 @@ static bool job_can_go_on(Mover *mover)
         return false;
     if (job->awaits_samples)
         job->awaits_samples = !job->cancelled && !tracker_prepare(mover->tracker, clock_now_ns());
-    return !job->awaits_samples;
+    if (job->awaits_samples || job->cancelled || !job->is_partial)
+        return !job->awaits_samples;
+
+    TrackerCensus tracked;
+
+    tracker_census(mover->tracker, clock_now_ns(), &tracked);
+
+    uint64_t cold_bytes = tracked.census.cold_bytes;
+    uint64_t beyond_bytes = size_less(job->total_bytes - job->done_bytes, cold_bytes);
+
+    job->trial_bytes = trial_would_help(&tracked.census, beyond_bytes) ? beyond_bytes : 0;
+    return job->trial_bytes == 0 || cold_bytes > 0;
 }
 
 static void continue_job(Mover *mover)
@@ -286,11 +279,20 @@ static void continue_job(Mover *mover)
 
 static void sample(Mover *mover)
 {
-    Demand demand = mover->order.demand;
+    const ArbiterOrder *order = &mover->order;
+    const Job *job = &mover->job;
+    bool is_reclaiming = job->kind == JOB_RECLAIM && !job->finished;
+    Demand demand = is_reclaiming && job->is_partial ? DEMAND_SHORT : order->demand;
 
+    tracker_set_need(mover->tracker,
+                     &(TrackerNeed){order->trial_bytes + (is_reclaiming ? job->trial_bytes : 0),
+                                    order->scout_bytes,
+                                    job->kind == JOB_NONE ? order->spare_bytes : 0,
+                                    mover->was_reclaimed});
     /* mover_order() sets this to 0 if the demand changes meanwhile. */
     mover->sample_due_ns = UINT64_MAX;
     pthread_mutex_unlock(&mover->lock);
+    lane_step_aside_if_heavy(mover, &mover->evictor);
 
     uint64_t due_ns = tracker_step(mover->tracker, clock_now_ns(), demand);
 
@@ -321,59 +323,22 @@ static void *run_evictor(void *data)
     return NULL;
 }
 
-static void write_back(Mover *mover)
-{
-    uint64_t size_bytes = MIN(mover->order.write_back_bytes, WRITE_BACK_SLICE);
-
-    begin_batch(mover, &mover->keeper);
-
-    int64_t freed = mover->engine->ops->write_back(mover->engine, size_bytes);
-
-    end_batch(mover, &mover->keeper);
-    if (freed < 0)
-        mover->keeper.stalled_until_ns = clock_now_ns() + STALL_NS;
-    take_off(&mover->order.write_back_bytes, freed > 0 ? (uint64_t)freed : UINT64_MAX);
-    if (freed > 0 && mover->order.write_back_bytes == 0)
-        eventfd_write(mover->attention, 1);
-}
-
-static void *run_keeper(void *data)
-{
-    Mover *mover = data;
-    Lane *lane = &mover->keeper;
-    uint64_t maintain_due_ns = 0;
-
-    LOCK_SCOPE(&mover->lock);
-    while (!mover->stopping) {
-        if (clock_now_ns() >= maintain_due_ns) {
-            pthread_mutex_unlock(&mover->lock);
-
-            bool more = mover->engine->ops->maintain(mover->engine);
-
-            pthread_mutex_lock(&mover->lock);
-            maintain_due_ns = clock_now_ns() + (more ? NS_PER_MS : MAINTAIN_NS);
-        }
-        if (mover->order.write_back_bytes > 0 && clock_now_ns() >= lane->stalled_until_ns)
-            write_back(mover);
-        else if (!mover->stopping)
-            cond_wait_until(&lane->wake, &mover->lock, maintain_due_ns);
-    }
-    return NULL;
-}
-
-Mover *mover_new(Engine *engine, Tracker *tracker, int attention, int changed)
+Mover *mover_new(Engine *engine, Tracker *tracker, Courtesy *courtesy, int attention, int changed)
 {
     Mover *mover = g_new0(Mover, 1);
 
     mover->engine = engine;
     mover->tracker = tracker;
+    mover->courtesy = courtesy;
     mover->attention = attention;
     mover->changed = changed;
+    /* An earlier daemon may have evicted them at the operator's word. */
+    mover->was_reclaimed = evicted_bytes(mover) > 0;
     lock_init(&mover->lock);
     pthread_cond_init(&mover->evictor.wake, NULL);
     pthread_cond_init(&mover->keeper.wake, NULL);
     mover->evictor.thread = g_thread_new("evictor", run_evictor, mover);
-    mover->keeper.thread = g_thread_new("keeper", run_keeper, mover);
+    mover->keeper.thread = g_thread_new("keeper", mover_run_keeper, mover);
     return mover;
 }
 
@@ -404,8 +369,10 @@ void mover_set_notifier(Mover *mover, Notifier *notifier)
 void mover_order(Mover *mover, const ArbiterOrder *order, uint64_t min_bytes)
 {
     LOCK_SCOPE(&mover->lock);
-    if (order->demand > mover->order.demand)
+    if (tracker_take_summons(mover->tracker) || order->demand > mover->order.demand ||
+        (order->trial_bytes > 0 && mover->order.trial_bytes == 0))
         mover->sample_due_ns = 0;
+    mover->was_reclaimed &= order->demand != DEMAND_SHORT;
     mover->order = *order;
     mover->min_bytes = min_bytes;
     if (order->zero_bytes + order->evict_bytes > 0 || mover->sample_due_ns == 0)
@@ -428,10 +395,14 @@ void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictT
 
     uint64_t most_bytes = bytes_above_min(mover);
 
-    mover->job =
-        (Job){.kind = JOB_RECLAIM, .total_bytes = MIN(size_bytes, most_bytes), .target = target};
+    mover->job = (Job){.kind = JOB_RECLAIM,
+                       .total_bytes = MIN(size_bytes, most_bytes),
+                       .asked_bytes = size_bytes,
+                       .target = target};
+    mover->was_reclaimed = true;
+    mover->job.is_partial = size_bytes < most_bytes;
     mover->job.awaits_samples =
-        size_bytes < most_bytes && !tracker_prepare(mover->tracker, clock_now_ns());
+        mover->job.is_partial && !tracker_prepare(mover->tracker, clock_now_ns());
     mover->sample_due_ns = 0;
     pthread_cond_signal(&mover->evictor.wake);
 }

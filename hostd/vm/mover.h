@@ -10,6 +10,7 @@
 #include "notify/notifier.h"
 #include "policy/arbiter.h"
 #include "tracker/tracker.h"
+#include "util/courtesy.h"
 
 typedef struct Mover Mover;
 
@@ -33,7 +34,7 @@ typedef struct {
 } MoverStatus;
 
 /* It writes to the eventfd attention after each finished order, and to changed after each job. */
-Mover *mover_new(Engine *engine, Tracker *tracker, int attention, int changed);
+Mover *mover_new(Engine *engine, Tracker *tracker, Courtesy *courtesy, int attention, int changed);
 /* Waits for the batch under way. */
 void mover_free(Mover *mover);
 

@@ -2,7 +2,6 @@
 /* What a VM is, what it should be, and the next step from the one to the other. */
 #include "vm/driver.h"
 
-#include <glib-unix.h>
 #include <sys/eventfd.h>
 
 #include "util/clock.h"
@@ -12,7 +11,7 @@
 
 #define RETRY_NS (2 * NS_PER_SECOND)
 /* Asking takes 10 µs. libvirt waits 30 s for a QEMU that it has killed. */
-#define PULSE_NS (2 * NS_PER_SECOND)
+#define PULSE_NS (5 * NS_PER_SECOND)
 
 void vm_context_poke(const VmContext *context)
 {
@@ -37,7 +36,7 @@ void vm_free(Vm *vm)
     if (vm->driver_state)
         vm->driver->free(vm->driver_state);
     g_datalist_clear(&vm->memos);
-    g_clear_handle_id(&vm->pidfd_source, g_source_remove);
+    g_clear_pointer(&vm->pidfd_watch, rare_watch_free);
     g_clear_pointer(&vm->domain, virt_domain_unref);
     fd_clear(&vm->pidfd);
     g_free(vm->name);
@@ -62,27 +61,25 @@ void vm_rename(Vm *vm, const char *name)
     vm->name = text_sanitize(name);
 }
 
-static gboolean on_process_ended(G_GNUC_UNUSED int fd, G_GNUC_UNUSED GIOCondition condition,
-                                 void *data)
+static void on_process_ended(void *data)
 {
     Vm *vm = data;
 
-    vm->pidfd_source = 0;
+    g_clear_pointer(&vm->pidfd_watch, rare_watch_free);
     vm->ended = true;
     vm_advance(vm);
-    return G_SOURCE_REMOVE;
 }
 
 void vm_set_process(Vm *vm, pid_t pid, uint64_t start_time)
 {
-    g_clear_handle_id(&vm->pidfd_source, g_source_remove);
+    g_clear_pointer(&vm->pidfd_watch, rare_watch_free);
     fd_clear(&vm->pidfd);
     vm->pid = pid;
     vm->start_time = start_time;
     vm->pidfd = process_open(pid, start_time);
     /* Its store goes with it, so a mere lack of descriptors must not pass for its end. */
     if (vm->pidfd >= 0)
-        vm->pidfd_source = g_unix_fd_add(vm->pidfd, G_IO_IN, on_process_ended, vm);
+        vm->pidfd_watch = rare_watch_new(vm->pidfd, on_process_ended, vm);
     else
         vm->ended = errno == ESRCH;
 }
@@ -243,8 +240,9 @@ static void help_if_dying(Vm *vm)
 {
     if (!vm->driver || !vm->engaged || vm->ended)
         return;
-    if (!vm->dying && clock_now_ns() >= vm->next_pulse_ns) {
-        vm->next_pulse_ns = clock_now_ns() + PULSE_NS;
+    /* A VM whose faults are being served can end without help. */
+    if (!vm->dying && clock_now_ns() >= vm->pulse_ns + (vm_is_at_rest(vm) ? 6 : 1) * PULSE_NS) {
+        vm->pulse_ns = clock_now_ns();
         vm->dying = process_is_dying(vm->pid);
     }
     if (vm->dying)
@@ -266,6 +264,12 @@ void vm_advance(Vm *vm)
         let_go(vm);
     else if (vm->uuid && clock_now_ns() >= vm->next_try_ns)
         find_driver(vm);
+}
+
+bool vm_is_at_rest(const Vm *vm)
+{
+    return vm->phase == VM_PHASE_MANAGED && vm_is_wanted(vm) && !vm->dying && !vm->alarm &&
+           !vm->hardship.cause && !vm->reclaim_waiter.callbacks.done && vm->arrival.since_ns == 0;
 }
 
 bool vm_delays_exit(const Vm *vm, uint64_t *progress)

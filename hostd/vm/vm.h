@@ -53,6 +53,8 @@ Vm *vm_new(VmContext *context, const char *name, const char *uuid);
 void vm_free(Vm *vm);
 /* Takes the next step towards what the VM should be. The VM may be freed by the time it returns. */
 void vm_advance(Vm *vm);
+/* Whether it is managed, with no job, retry or alarm to follow. */
+bool vm_is_at_rest(const Vm *vm);
 /* Ends the wait that follows a failure, so that the next vm_advance() tries again. */
 void vm_retry_now(Vm *vm);
 
@@ -102,6 +104,7 @@ typedef struct {
     bool disk_is_slow;
     bool uses_tiers;
     bool pool_is_its_own; /* the kernel charges the pool to the VM's cgroup */
+    bool is_new;          /* the budget has not had to hold it before */
     bool is_waiting;      /* for a grant, for a disk that takes long, or to be thawed */
     bool awaits_disk;
     NodeBinding nodes;

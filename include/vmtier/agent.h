@@ -77,6 +77,7 @@ typedef struct VmtierAgentExtent {
 } VmtierAgentExtent;
 
 #define VMTIER_AGENT_HAS_PRESSURE  1U
+#define VMTIER_AGENT_UNFIT_KERNEL  2U /* the module is not built for such a kernel */
 #define VMTIER_AGENT_PRESSURE_UNIT 10000U
 
 typedef struct VmtierAgentReport {

@@ -12,7 +12,7 @@
  *                    <-       HELLO, BLOCK..., MAP, [SCAN], READY
  *   ENGAGE           ->
  *                    <-       ENGAGED, or BLOCKED (the daemon asks again later)
- *   DROP             -> <-    DROPPED
+ *   DROP, HUGE, SMALL -> <-   DROPPED
  *   DISCARDED        -> <-    DISCARD; and BLOCK, BLOCK_GONE, MAP, SCAN as things change
  *   DISENGAGE        ->
  *                    <-       DISENGAGED (ENGAGE may follow again)
@@ -23,7 +23,8 @@
  * would bypass the userfaultfd. An engaged QEMU answers everything up to ENGAGED without its big
  * lock, which a thread may hold while it waits in a fault.
  *
- * Messages that came later than the first release are sent only if a flag in WELCOME allows them.
+ * Messages that came later than the first release are sent only if a flag in WELCOME or HELLO
+ * allows them.
  */
 #ifndef VMTIER_ATTACH_H
 #define VMTIER_ATTACH_H
@@ -54,6 +55,8 @@ enum {
     VMTIER_MSG_REFUSED = 4,
     VMTIER_MSG_DROP = 5,
     VMTIER_MSG_DISCARDED = 6,
+    VMTIER_MSG_HUGE = 7,
+    VMTIER_MSG_SMALL = 8,
     /* From QEMU. */
     VMTIER_MSG_HELLO = 64,
     VMTIER_MSG_BLOCK = 65,
@@ -121,6 +124,8 @@ typedef struct VmtierHello {
 } VmtierHello;
 
 #define VMTIER_HELLO_ENGAGED 1U
+/* QEMU understands HUGE and SMALL. */
+#define VMTIER_HELLO_TAKES_ADVICE 2U
 
 /* One block of guest RAM. Carries its memfd, mapped from offset 0, and then its pin table. */
 typedef struct VmtierBlock {
@@ -159,6 +164,9 @@ typedef struct VmtierMap {
 /*
  * DROP: drop these page-table entries (MADV_DONTNEED). DISCARD_LIST: a DISCARD of several ranges,
  * with one DISCARDED for all. The packet ends after count ranges.
+ *
+ * HUGE, SMALL: allow huge pages in these ranges (MADV_HUGEPAGE), or forbid them (MADV_NOHUGEPAGE).
+ * They are forbidden everywhere whenever a connection starts, and must be where a page is evicted.
  */
 typedef struct VmtierDrop {
     uint32_t type;

@@ -22,6 +22,7 @@
 #define RECONNECT_US  20000
 #define REFUSED_US    500000
 #define NO_ANSWER_YET (-1)
+#define HUGE_BYTES    (2 * MIB)
 
 struct Client {
     ClientOptions options;
@@ -43,12 +44,16 @@ struct Client {
     int discard_answer;
 };
 
+/* Aligned for huge pages. */
 static void *map(int fd, uint64_t size_bytes)
 {
-    void *address = MAP_FAILED;
+    char *address =
+        mmap(NULL, size_bytes + HUGE_BYTES, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
 
-    if (fd >= 0 && ftruncate(fd, (off_t)size_bytes) == 0)
-        address = mmap(NULL, size_bytes, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+    if (address == MAP_FAILED || fd < 0 || ftruncate(fd, (off_t)size_bytes) < 0)
+        err(1, "cannot make shared memory");
+    address = mmap(address + -(uintptr_t)address % HUGE_BYTES, size_bytes, PROT_READ | PROT_WRITE,
+                   MAP_SHARED | MAP_FIXED, fd, 0);
     if (address == MAP_FAILED)
         err(1, "cannot map shared memory");
     return address;
@@ -143,7 +148,7 @@ static void describe(Client *client, int socket)
         .type = VMTIER_MSG_HELLO,
         .magic = VMTIER_ATTACH_MAGIC,
         .version = VMTIER_ATTACH_VERSION,
-        .flags = client->engaged ? VMTIER_HELLO_ENGAGED : 0,
+        .flags = VMTIER_HELLO_TAKES_ADVICE | (client->engaged ? VMTIER_HELLO_ENGAGED : 0),
         .page_size = (uint32_t)frame_size_bytes(),
     };
     VmtierBlock block = {VMTIER_MSG_BLOCK, 0, SERIAL, (uintptr_t)client->memory,
@@ -191,6 +196,16 @@ typedef union {
     VmtierDone done;
 } Incoming;
 
+static void advise(const Client *client, int socket, const VmtierDrop *drop, int advice)
+{
+    uint32_t error = 0;
+
+    for (uint32_t i = 0; i < drop->count; i++)
+        if (madvise(client->memory + drop->ranges[i].offset, drop->ranges[i].size, advice) < 0)
+            error = (uint32_t)errno;
+    SEND(socket, VmtierDone, VMTIER_MSG_DROPPED, error, drop->sequence);
+}
+
 static void handle(Client *client, int socket, const Incoming *message, int passed)
 {
     switch (message->type) {
@@ -207,10 +222,13 @@ static void handle(Client *client, int socket, const Incoming *message, int pass
         SEND(socket, VmtierSignal, VMTIER_MSG_DISENGAGED, 0);
         break;
     case VMTIER_MSG_DROP:
-        for (uint32_t i = 0; i < message->drop.count; i++)
-            madvise(client->memory + message->drop.ranges[i].offset, message->drop.ranges[i].size,
-                    MADV_DONTNEED);
-        SEND(socket, VmtierDone, VMTIER_MSG_DROPPED, 0, message->drop.sequence);
+        advise(client, socket, &message->drop, MADV_DONTNEED);
+        break;
+    case VMTIER_MSG_HUGE:
+        advise(client, socket, &message->drop, MADV_HUGEPAGE);
+        break;
+    case VMTIER_MSG_SMALL:
+        advise(client, socket, &message->drop, MADV_NOHUGEPAGE);
         break;
     case VMTIER_MSG_DISCARDED:
         answer_discard(client, (int)message->done.error);
@@ -261,6 +279,7 @@ static void *run(void *data)
         client->socket = -1;
         pthread_mutex_unlock(&client->lock);
         answer_discard(client, ENOTCONN);
+        madvise(client->memory, client->options.size_bytes, MADV_NOHUGEPAGE);
     }
     return NULL;
 }

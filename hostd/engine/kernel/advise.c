@@ -3,10 +3,11 @@
 #include "engine/kernel/internal.h"
 
 #include <errno.h>
-#include <string.h>
 #include <sys/mman.h>
 #include <sys/syscall.h>
 #include <sys/uio.h>
+
+#include "engine/pages.h"
 
 /*
  * Short runs do two things. Advice for part of a huge page splits it, and zswap takes no huge
@@ -64,5 +65,5 @@ bool kernel_is_zero(Engine *engine, FrameIndex frame)
 
     return process_vm_readv(engine->pid, &(struct iovec){bytes, sizeof bytes}, 1, &remote, 1, 0) ==
                sizeof bytes &&
-           bytes[0] == 0 && memcmp(bytes, bytes + 1, sizeof bytes - 1) == 0;
+           page_is_zeros(bytes, sizeof bytes);
 }

@@ -14,16 +14,6 @@
 #include "util/error.h"
 #include "util/fd.h"
 
-/* A line of /proc/PID/maps. */
-typedef struct {
-    uint64_t start;
-    uint64_t end;
-    bool writable;
-    bool shared;
-    uint64_t offset_bytes;
-    uint64_t inode;
-} Mapping;
-
 static bool parse_mapping(const char *line, Mapping *mapping)
 {
     g_auto(GStrv) fields = g_strsplit_set(line, "- ", 2);
@@ -42,22 +32,37 @@ static bool parse_mapping(const char *line, Mapping *mapping)
     return true;
 }
 
-/* Finds the first of the mappings that cover the block, which must all be of one kind. */
-static bool find_mapping(pid_t pid, const EngineBlock *block, Mapping *first, GError **error)
+GArray *backing_list_mappings(pid_t pid, GError **error)
 {
     g_autofree char *path = g_strdup_printf("/proc/%d/maps", (int)pid);
     g_autofree char *text = NULL;
+
+    if (!g_file_get_contents(path, &text, NULL, error))
+        return NULL;
+
+    g_auto(GStrv) lines = g_strsplit(text, "\n", 0);
+    GArray *mappings = g_array_new(false, false, sizeof(Mapping));
+    Mapping mapping;
+
+    for (char **line = lines; *line; line++)
+        if (parse_mapping(*line, &mapping))
+            g_array_append_val(mappings, mapping);
+    return mappings;
+}
+
+/* Finds the first of the mappings that cover the block, which must all be of one kind. */
+static bool find_mapping(pid_t pid, const EngineBlock *block, Mapping *first, GError **error)
+{
+    g_autoptr(GArray) mappings = backing_list_mappings(pid, error);
     uint64_t end = block->host_address + frames_to_bytes(block->frames.count);
     uint64_t covered = block->host_address;
 
-    if (!g_file_get_contents(path, &text, NULL, error))
+    if (!mappings)
         return false;
+    for (unsigned i = 0; i < mappings->len && covered < end; i++) {
+        Mapping mapping = g_array_index(mappings, Mapping, i);
 
-    g_auto(GStrv) lines = g_strsplit(text, "\n", 0);
-    Mapping mapping;
-
-    for (char **line = lines; *line && covered < end; line++) {
-        if (!parse_mapping(*line, &mapping) || mapping.end <= covered)
+        if (mapping.end <= covered)
             continue;
         if (covered == block->host_address)
             *first = mapping;

@@ -43,6 +43,8 @@ bool cgroup_has(const Cgroup *cgroup, CgroupSetting setting);
 uint64_t cgroup_original(Cgroup *cgroup, CgroupSetting setting);
 /* Does nothing if the kernel lacks the setting. */
 bool cgroup_set(Cgroup *cgroup, CgroupSetting setting, uint64_t value, GError **error);
+/* Lowers memory.swap.max, if need be, so that no more than this can be added. */
+void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes);
 /* Puts the settings back, and fails every later cgroup_set(). Does not wait for a reclaim. */
 void cgroup_let_go(Cgroup *cgroup);
 /* Puts back what the record in this VM's directory names, if there is one, and removes it. */

@@ -5,6 +5,8 @@
 #include <string.h>
 
 #include "engine/kernel/backing.h"
+#include "engine/pages.h"
+#include "sample/pagemap.h"
 #include "util/bitmap.h"
 #include "util/error.h"
 #include "util/fd.h"
@@ -13,7 +15,6 @@
 #define SCAN_WORDS   (FRAME_ALIGNMENT / WORD_BITS)
 #define BITMAP_COUNT (ENGINE_BITS_UNASKED + 1)
 
-#define PAGEMAP_PRESENT   ((uint64_t)1 << 63)
 #define PAGEMAP_SWAPPED   ((uint64_t)1 << 62)
 #define PAGEMAP_FILE      ((uint64_t)1 << 61)
 #define PAGEMAP_EXCLUSIVE ((uint64_t)1 << 56)
@@ -25,6 +26,7 @@ struct Frames {
     EngineLayout *layout;
     Backing *backings; /* one for each block */
     int pagemap;
+    int page_flags; /* -1 without root: then no page is known to be huge */
 
     pthread_mutex_t lock; /* never held across a system call */
     uint64_t *bitmaps[BITMAP_COUNT];
@@ -34,6 +36,7 @@ struct Frames {
 typedef struct {
     uint64_t resident[SCAN_WORDS];
     uint64_t evicted[SCAN_WORDS];
+    bool huge;
 } Sighting;
 
 GQuark kernel_error_quark(void)
@@ -56,6 +59,7 @@ Frames *frames_new(pid_t pid, EngineLayout *layout, GError **error)
     frames->backings = g_new(Backing, layout->blocks->len);
     for (unsigned i = 0; i < layout->blocks->len; i++)
         frames->backings[i].fd = -1;
+    frames->page_flags = open(PAGE_FLAGS_PATH, O_RDONLY | O_CLOEXEC);
     frames->pagemap = open(path, O_RDONLY | O_CLOEXEC);
     if (frames->pagemap < 0) {
         fail_errno(error, "cannot open %s, which takes root", path);
@@ -77,6 +81,7 @@ void frames_free(Frames *frames)
         fd_clear(&frames->backings[i].fd);
     g_free(frames->backings);
     fd_clear(&frames->pagemap);
+    fd_clear(&frames->page_flags);
     engine_layout_unref(frames->layout);
     pthread_mutex_destroy(&frames->lock);
     g_free(frames);
@@ -133,6 +138,16 @@ static void classify(const uint64_t *entries, unsigned count, bool shared, Sight
             bitmap_set(seen->evicted, i);
         }
     }
+}
+
+static bool is_huge(const Frames *frames, const uint64_t *entries, const Sighting *seen)
+{
+    uint64_t head = entries[0] & PAGEMAP_PFN_MASK;
+
+    return bitmap_count(seen->resident, SCAN_WORDS) == FRAME_ALIGNMENT &&
+           head % FRAME_ALIGNMENT == 0 &&
+           (entries[FRAME_ALIGNMENT - 1] & PAGEMAP_PFN_MASK) == head + FRAME_ALIGNMENT - 1 &&
+           page_is_huge(frames->page_flags, head);
 }
 
 /* Only the scanning thread changes the states, so it reads them without the lock. */
@@ -202,8 +217,13 @@ int frames_scan(Frames *frames, FrameIndex first, ScanMode mode)
     classify(entries, count, shared, &seen);
     if (shared)
         clear_holes(frames, (unsigned)index, first, mode.thorough, &seen);
+    seen.huge = count == FRAME_ALIGNMENT && is_huge(frames, entries, &seen);
+
+    uint64_t *huge = frames->bitmaps[ENGINE_BITS_HUGE] + first / WORD_BITS;
 
     LOCK_SCOPE(&frames->lock);
+    frames->counts.huge += (seen.huge ? FRAME_ALIGNMENT : 0) - bitmap_count(huge, SCAN_WORDS);
+    memset(huge, seen.huge ? 0xff : 0, SCAN_WORDS * sizeof *huge);
     for (unsigned w = 0; w < SCAN_WORDS; w++)
         update_word(frames, first / WORD_BITS + w, seen.resident[w], seen.evicted[w], mode);
     return 0;

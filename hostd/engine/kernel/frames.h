@@ -35,6 +35,7 @@ typedef struct {
 
 typedef struct {
     uint64_t resident;
+    uint64_t huge; /* part of that */
     uint64_t evicted;
     uint64_t departures; /* from resident to evicted, ever */
     uint64_t swap_ins_pool;

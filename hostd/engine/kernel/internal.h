@@ -30,8 +30,9 @@ typedef struct {
     uint64_t due_ns;
     uint64_t begun_ns;
     uint64_t mapped_bytes; /* of the process, as the pass began */
-    bool outdated;         /* we have moved pages since then */
-    bool overtaken;        /* and the kernel chose them */
+    uint64_t huge_bytes;
+    bool outdated;  /* we have moved pages since then */
+    bool overtaken; /* and the kernel chose them */
 } Pass;
 
 typedef struct {
@@ -56,7 +57,6 @@ typedef struct {
     uint64_t counted_departures; /* those of the frames' that the evictions include */
     uint64_t unseen_departures;  /* in the evictions, and not yet found by a pass */
     FrameIndex write_back_cursor;
-    uint64_t split_ns;
     StatLag lag;
     unsigned fruitless_write_backs; /* in a row */
 
@@ -116,8 +116,16 @@ int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTa
 int kernel_reclaim(Engine *engine, size_t count, EvictTarget target);
 int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes);
 int kernel_restore(Engine *engine, FrameRange range);
+/* Reads one region back and maps it. Needs work. */
+int kernel_restore_region(KernelEngine *kernel, FrameIndex region);
 /* Frees some of what has been written to disk; returns whether there is more. Needs work. */
 bool kernel_sweep(KernelEngine *kernel);
+
+/* huge.c */
+
+void kernel_resize_pages(Engine *engine, FrameIndex first, bool huge);
+/* Before a reclaim to the pool; returns how many frames to ask for. Needs work. */
+size_t kernel_keep_huge_pages_off_disk(KernelEngine *kernel, size_t count);
 
 /* advise.c: the frames ascend, and number ENGINE_BATCH_FRAMES at most. They return 0 or -errno. */
 

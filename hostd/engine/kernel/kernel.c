@@ -63,7 +63,7 @@ static char *kernel_alarm(Engine *engine)
     LOCK_SCOPE(&kernel->lock);
     if (kernel->host.free_bytes < SWAP_FULL_BYTES && kernel->vm_class != VM_CLASS_OFF)
         return g_strdup("the host's swap is full or off, and a page in zswap needs room there too; "
-                        "add some with `" SWAP_FIX "`");
+                        "add some with swapon, or with `" SETUP_FIX "` if it has none");
     return g_strdup(kernel->failure);
 }
 
@@ -74,8 +74,9 @@ static char *kernel_alarm(Engine *engine)
     .grant = kernel_grant, .alarm = kernel_alarm, .disk_has_room = kernel_disk_has_room,           \
     .is_zero = kernel_is_zero
 
-static const EngineOps with_our_victims = {COMMON_OPS,
-                                           .can = {.use_own_disk = true, .find_zeros = true}};
+static const EngineOps with_our_victims = {
+    COMMON_OPS, .can = {.use_own_disk = true, .find_zeros = true, .resize_pages = true},
+    .resize_pages = kernel_resize_pages};
 static const EngineOps with_the_kernels_victims = {
     COMMON_OPS, .can = {.use_own_disk = true, .find_zeros = true, .pick_victims = true},
     .reclaim = kernel_reclaim};
@@ -86,7 +87,7 @@ bool kernel_engine_check_host(GError **error)
 
     host_swap_read(&swap);
     return swap.total_bytes > 0 ||
-           fail(error, VMTIER_ERROR_FAILED, "the host has no swap; add some with `" SWAP_FIX "`");
+           fail(error, VMTIER_ERROR_FAILED, "the host has no swap; add some with `" SETUP_FIX "`");
 }
 
 static bool open_process(KernelEngine *kernel, const KernelTarget *target, GError **error)
@@ -122,7 +123,7 @@ static bool open_cgroup(KernelEngine *kernel, const KernelTarget *target, GError
     kernel->cgroup_problem = g_strdup(problem->message);
     return kernel->host.zswap_is_on || target->only_to_restore ||
            fail(error, VMTIER_ERROR_FAILED,
-                "%s. Until then it can use zswap alone, once `" ZSWAP_FIX "` has switched that on",
+                "%s. Until then it can use zswap alone, once `" SETUP_FIX "` has switched that on",
                 problem->message);
 }
 
@@ -203,7 +204,7 @@ static void add_pool_limits(const KernelEngine *kernel, GString *text)
 
     if (!kernel->host.zswap_is_on && (kernel->vm_class == VM_CLASS_LC || !cgroup))
         add_limit(text, "Its pages cannot be compressed",
-                  kernel->host.has_zswap ? "zswap is off; switch it on with `" ZSWAP_FIX "`"
+                  kernel->host.has_zswap ? "zswap is off; switch it on with `" SETUP_FIX "`"
                                          : "boot a kernel with CONFIG_ZSWAP");
     else if (cgroup && kernel->vm_class == VM_CLASS_LC &&
              !cgroup_has(cgroup, CGROUP_ZSWAP_WRITEBACK))
@@ -228,5 +229,8 @@ char *kernel_engine_limits(Engine *engine)
     else if (kernel->sampler_problem)
         add_limit(text, "Only swap-ins tell hot from cold", kernel->sampler_problem);
     add_pool_limits(kernel, text);
+    if (kernel->host.khugepaged_reads_back)
+        add_limit(text, "khugepaged may read up to an eighth of a region back",
+                  "stop that with `" SETUP_FIX "`");
     return g_string_free(text, text->len == 0);
 }

@@ -12,7 +12,6 @@
 
 #define SWEEP_BYTES (2 * MIB)
 #define RECLAIM_NS  (200 * NS_PER_MS)
-#define SPLIT_NS    (5 * NS_PER_SECOND)
 /* A memory.stat that was brought up to date in the middle of a move hides what that one freed. */
 #define FRUITLESS_WRITE_BACKS 4U
 
@@ -114,17 +113,6 @@ int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTa
     return choose_route(kernel, target, &route) ? page_out(kernel, frames, count, route) : 0;
 }
 
-/* The kernel writes a huge page of its own choice to a partition whole, and never to zswap. */
-static void split_huge_pages(KernelEngine *kernel)
-{
-    if (!kernel->host.has_partition || kernel->usage.huge_bytes == 0 ||
-        clock_now_ns() < kernel->split_ns + SPLIT_NS)
-        return;
-    for (FrameIndex frame = 0; frame < kernel->layout->frame_count; frame += FRAME_ALIGNMENT)
-        kernel_advise(kernel, &frame, 1, MADV_COLD);
-    kernel->split_ns = clock_now_ns();
-}
-
 int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
 {
     KernelEngine *kernel = kernel_of(engine);
@@ -134,7 +122,7 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     if (!kernel_cgroup(kernel) || !choose_route(kernel, target, &route))
         return 0;
     if (route != ROUTE_DISK)
-        split_huge_pages(kernel);
+        count = kernel_keep_huge_pages_off_disk(kernel, count);
 
     uint64_t before_bytes = kernel_measure(kernel);
     uint64_t deadline_ns = clock_now_ns() + RECLAIM_NS;
@@ -282,22 +270,29 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
     return 0;
 }
 
+int kernel_restore_region(KernelEngine *kernel, FrameIndex region)
+{
+    FrameIndex frames[ENGINE_BATCH_FRAMES];
+    int status = kernel_scan(kernel, region, (ScanMode){.thorough = true});
+    size_t count = status == 0 ? list_evicted(kernel, region, true, frames, 0) : 0;
+
+    if (count > 0) {
+        status = kernel_touch(kernel, frames, count);
+        kernel_scan(kernel, region, (ScanMode){.unasked = true});
+    }
+    return status;
+}
+
 int kernel_restore(Engine *engine, FrameRange range)
 {
     KernelEngine *kernel = kernel_of(engine);
-    FrameIndex frames[ENGINE_BATCH_FRAMES];
     int failure = 0;
 
     LOCK_SCOPE(&kernel->work);
     for (FrameIndex region = region_of(range.first); region < range.first + range.count;
          region += FRAME_ALIGNMENT) {
-        int status = kernel_scan(kernel, region, (ScanMode){.thorough = true});
-        size_t count = status == 0 ? list_evicted(kernel, region, true, frames, 0) : 0;
+        int status = kernel_restore_region(kernel, region);
 
-        if (count > 0) {
-            status = kernel_touch(kernel, frames, count);
-            kernel_scan(kernel, region, (ScanMode){.unasked = true});
-        }
         if (failure == 0)
             failure = status;
     }

@@ -14,6 +14,13 @@ static bool set(KernelEngine *kernel, CgroupSetting setting, uint64_t value)
     return false;
 }
 
+static bool is_cornered(KernelEngine *kernel)
+{
+    LOCK_SCOPE(&kernel->lock);
+
+    return kernel->cornered;
+}
+
 bool kernel_set_route(KernelEngine *kernel, Route route)
 {
     Cgroup *cgroup = kernel_cgroup(kernel);
@@ -22,7 +29,9 @@ bool kernel_set_route(KernelEngine *kernel, Route route)
         return true;
 
     uint64_t zswap_max = route == ROUTE_DISK ? 0 : cgroup_original(cgroup, CGROUP_ZSWAP_MAX);
-    uint64_t writeback = route == ROUTE_POOL ? 0 : cgroup_original(cgroup, CGROUP_ZSWAP_WRITEBACK);
+    /* Kept off the disk even for one move, a VM whose pages do not compress can die at a limit. */
+    bool bars_disk = route == ROUTE_POOL && !is_cornered(kernel);
+    uint64_t writeback = bars_disk ? 0 : cgroup_original(cgroup, CGROUP_ZSWAP_WRITEBACK);
 
     return set(kernel, CGROUP_ZSWAP_MAX, zswap_max) &&
            set(kernel, CGROUP_ZSWAP_WRITEBACK, writeback != 0);
@@ -58,12 +67,9 @@ void kernel_rest(KernelEngine *kernel)
 
     VmClass vm_class = kernel->vm_class;
     uint64_t min_bytes = kernel->min_bytes;
-    bool cornered = kernel->cornered;
 
     pthread_mutex_unlock(&kernel->lock);
-    /* Kept off the disk, a VM whose pages do not compress would be killed at a limit. */
-    if (!kernel->host.zswap_is_on || vm_class == VM_CLASS_OFF ||
-        (vm_class == VM_CLASS_LC && cornered))
+    if (!kernel->host.zswap_is_on || vm_class == VM_CLASS_OFF)
         kernel->resting_route = ROUTE_POOL_OR_DISK;
     else
         kernel->resting_route = vm_class == VM_CLASS_LC ? ROUTE_POOL : ROUTE_DISK;

@@ -6,13 +6,22 @@
 
 #include "util/process.h"
 
+static bool allows_huge_pages(const char *path)
+{
+    char text[128];
+
+    return read_small_file(path, text, sizeof text) && !strstr(text, "[never]") &&
+           !strstr(text, "[deny]");
+}
+
 void host_swap_read(HostSwap *swap)
 {
     g_autofree char *areas = NULL;
     g_autofree char *enabled = NULL;
+    char pages[16];
 
     g_file_get_contents("/proc/swaps", &areas, NULL, NULL);
-    g_file_get_contents("/sys/module/zswap/parameters/enabled", &enabled, NULL, NULL);
+    g_file_get_contents(ZSWAP_DIR "enabled", &enabled, NULL, NULL);
     *swap = (HostSwap){
         .total_bytes = meminfo_bytes("SwapTotal"),
         .free_bytes = meminfo_bytes("SwapFree"),
@@ -20,6 +29,11 @@ void host_swap_read(HostSwap *swap)
         .has_zswap = enabled != NULL,
         .zswap_is_on = enabled && *enabled == 'Y',
     };
+    swap->has_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "enabled");
+    swap->has_shared_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "shmem_enabled");
+    swap->khugepaged_reads_back = swap->has_huge_pages &&
+                                  read_small_file(READ_BACK_PATH, pages, sizeof pages) &&
+                                  *pages != '0';
 }
 
 static uint64_t part(uint64_t bytes, double share)

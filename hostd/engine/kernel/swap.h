@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The host's swap and zswap, which vmtier uses and never switches on. */
+/* The host's swap, zswap and huge pages, which vmtierd uses and never switches on. */
 #pragma once
 
 #include <stdbool.h>
@@ -7,10 +7,11 @@
 
 #include "util/size.h"
 
-#define SWAP_FIX                                                                                   \
-    "fallocate -l 8G /var/vmtier.swap && chmod 600 /var/vmtier.swap && mkswap /var/vmtier.swap "   \
-    "&& swapon /var/vmtier.swap"
-#define ZSWAP_FIX "echo Y >/sys/module/zswap/parameters/enabled"
+#define SETUP_FIX "vmtier setup"
+
+#define ZSWAP_DIR      "/sys/module/zswap/parameters/"
+#define HUGE_PAGES_DIR "/sys/kernel/mm/transparent_hugepage/"
+#define READ_BACK_PATH HUGE_PAGES_DIR "khugepaged/max_ptes_swap"
 
 typedef struct {
     uint64_t total_bytes; /* of all swap areas */
@@ -18,6 +19,9 @@ typedef struct {
     bool has_partition; /* only that can take a huge page whole */
     bool has_zswap;     /* the kernel was built with it */
     bool zswap_is_on;
+    bool has_huge_pages; /* for private memory that asks for them, as QEMU's does */
+    bool has_shared_huge_pages;
+    bool khugepaged_reads_back; /* evicted pages, to make a huge page of their region */
 } HostSwap;
 
 /* What swap holds, and what that costs in RAM: for one cgroup, or for the whole host. */

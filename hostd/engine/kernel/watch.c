@@ -98,6 +98,7 @@ void kernel_stats(Engine *engine, EngineStats *stats)
             kernel->host_nodes & ~kernel->nodes ? kernel->host_nodes & kernel->nodes : 0,
     };
     divide_evicted(&kernel->usage, frames_to_bytes(counts.evicted), stats);
+    stats->huge_bytes = MIN(frames_to_bytes(counts.huge), stats->resident_bytes);
     /* Cold LC frames are meant for the pool. Without one, they go last and count as warm. */
     if (kernel->vm_class != VM_CLASS_LC || (kernel->host.zswap_is_on && kernel->pool_fill <= 1))
         stats->cold_bytes = stats->resident_bytes / 4 * PRESUMED_COLD_QUARTERS;
@@ -152,6 +153,7 @@ static int continue_pass(KernelEngine *kernel, ScanMode mode)
         pass->begun_ns = clock_now_ns();
         pass->cpu_ns = 0;
         pass->mapped_bytes = kernel_measure(kernel);
+        pass->huge_bytes = kernel->usage.huge_bytes;
         pass->overtaken = false;
         pass->outdated = false;
     }
@@ -191,6 +193,7 @@ static bool pass_is_due(KernelEngine *kernel, uint64_t now_ns)
     if (pass->next > 0)
         return true;
     return now_ns >= pass->due_ns && (kernel_measure(kernel) != pass->mapped_bytes ||
+                                      kernel->usage.huge_bytes != pass->huge_bytes ||
                                       pass->outdated || now_ns >= pass->begun_ns + LONGEST_REST_NS);
 }
 

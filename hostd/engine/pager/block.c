@@ -9,6 +9,7 @@
 #include <sys/stat.h>
 #include <sys/vfs.h>
 
+#include "engine/kernel/swap.h"
 #include "util/error.h"
 #include "util/fd.h"
 #include "util/process.h"
@@ -137,22 +138,41 @@ FrameIndex block_next_hole(const Block *block, FrameIndex frame)
     return seek(block, frame, SEEK_HOLE);
 }
 
-bool shmem_may_be_huge(void)
+/* Whether the kernel makes huge pages of shared memory by itself, at faults or in khugepaged. */
+static bool shmem_huge_is_on(void)
 {
-    static const char pattern[] =
-        "/sys/kernel/mm/transparent_hugepage/{.,hugepages-*}/shmem_enabled";
-    bool enabled = meminfo_bytes("ShmemHugePages") > 0;
+    static const char pattern[] = HUGE_PAGES_DIR "{.,hugepages-*}/shmem_enabled";
+    bool enabled = false;
+    char setting[128];
     glob_t found;
 
     if (glob(pattern, GLOB_BRACE, NULL, &found) != 0)
-        return enabled;
-    for (size_t i = 0; i < found.gl_pathc && !enabled; i++) {
-        g_autofree char *setting = NULL;
-
-        enabled = !g_file_get_contents(found.gl_pathv[i], &setting, NULL, NULL) ||
+        return false;
+    for (size_t i = 0; i < found.gl_pathc && !enabled; i++)
+        enabled = !read_small_file(found.gl_pathv[i], setting, sizeof setting) ||
                   !(strstr(setting, "[never]") || strstr(setting, "[deny]") ||
                     strstr(setting, "[inherit]"));
-    }
     globfree(&found);
     return enabled;
+}
+
+bool shmem_may_be_huge(void)
+{
+    return meminfo_bytes("ShmemHugePages") > 0 || shmem_huge_is_on();
+}
+
+static bool says_never(const char *path, bool if_missing)
+{
+    char setting[128];
+
+    return read_small_file(path, setting, sizeof setting)
+               ? strstr(setting, "[never]") || strstr(setting, "[inherit]")
+               : if_missing;
+}
+
+bool shmem_is_huge_only_on_request(void)
+{
+    return !says_never(HUGE_PAGES_DIR "enabled", true) &&
+           says_never(HUGE_PAGES_DIR "shmem_enabled", false) &&
+           says_never(HUGE_PAGES_DIR "hugepages-2048kB/shmem_enabled", true);
 }

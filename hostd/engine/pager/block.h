@@ -56,3 +56,5 @@ FrameIndex block_next_hole(const Block *block, FrameIndex frame);
 
 /* Whether any shared memory on this host may be in huge pages. */
 bool shmem_may_be_huge(void);
+/* Whether the host has huge pages on, and khugepaged cannot make one there behind our back. */
+bool shmem_is_huge_only_on_request(void);

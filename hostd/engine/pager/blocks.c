@@ -98,6 +98,7 @@ bool pager_place_block(Pager *pager, Block *block, GError **error)
     FrameCount frame_count = (FrameCount)frames_align(block_end(block));
 
     if (!store_grow(pager->store, frame_count, error) ||
+        !arena_grow(&pager->huge.states, frame_count / FRAME_ALIGNMENT, error) ||
         !arena_grow(&pager->frames.groups, frames_size_bytes(frame_count), error))
         return false;
     for (FrameIndex frame = block->frames.first; frame < block_end(block); frame++)
@@ -193,6 +194,7 @@ void pager_remove_block(Pager *pager, uint64_t serial)
     while (block->users > 0)
         g_usleep(1000);
     uffd_unregister(pager->uffd, block->host_address, frames_to_bytes(block->frames.count));
+    pager_forget_huge(pager, block);
     forget_frames(pager, block->frames);
     for (FrameIndex frame = block->frames.first; frame < block_end(block); frame++)
         mark_empty(pager, frame);
@@ -203,8 +205,10 @@ static int discard_frames(Pager *pager, const Block *block, FrameRange range)
 {
     FrameIndex end = range.first + range.count;
 
-    for (FrameIndex frame = range.first; frame < end; frame++)
+    for (FrameIndex frame = range.first; frame < end; frame++) {
         frame_lock(&pager->frames, frame);
+        pager_note_punch(pager, frame);
+    }
 
     int result = block_punch(block, range);
 

@@ -141,7 +141,6 @@ int channel_drop(Channel *channel, VmtierDrop *drop)
     LOCK_SCOPE(&channel->lock);
     if (channel->drops_answered != channel->drops_sent)
         return -EBUSY;
-    drop->type = VMTIER_MSG_DROP;
     drop->sequence = channel->drops_sent + 1;
 
     size_t size = offsetof(VmtierDrop, ranges) + drop->count * sizeof(VmtierRange);

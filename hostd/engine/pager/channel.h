@@ -22,7 +22,7 @@ void channel_send_refusal(Channel *channel, const char *reason);
  */
 bool channel_receive(Channel *channel, Message *message, GError **error);
 
-/* Sends DROP and waits for its answer, as EngineOps.drop_mappings describes. */
+/* Sends DROP, HUGE or SMALL and waits for its answer, as EngineOps.drop_mappings describes. */
 int channel_drop(Channel *channel, VmtierDrop *drop);
 /* Hands DROPPED to the thread in channel_drop(). */
 void channel_dropped(Channel *channel, const VmtierDone *done);

@@ -3,9 +3,14 @@
 #include "engine/pager/internal.h"
 
 #include <errno.h>
-#include <string.h>
 
+#include "engine/pages.h"
 #include "util/crash.h"
+
+#define LARGE_BATCH_FRAMES (ENGINE_BATCH_FRAMES * 3 / 4)
+/* A large batch is shared out in parts of half a millisecond each. */
+#define PART_FRAMES  64U
+#define MOST_HELPERS (ENGINE_BATCH_FRAMES / PART_FRAMES - 1)
 
 /* Frames of one block, ascending; pages[i] and tickets[i] belong to frames[i]. */
 typedef struct {
@@ -13,6 +18,7 @@ typedef struct {
     const Block *block;
     Scratch *scratch;
     bool to_empty; /* pages of zeros leave no entry in the store */
+    bool is_hurried;
     FrameIndex frames[ENGINE_BATCH_FRAMES];
     StoreTicket tickets[ENGINE_BATCH_FRAMES];
     size_t count;
@@ -98,15 +104,10 @@ static char *page_of(const Batch *batch, size_t index)
     return batch->scratch->pages + frames_to_bytes(index);
 }
 
-static bool is_zeros(const char *bytes, size_t size)
-{
-    return bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0;
-}
-
 static void stage_zeros(Batch *batch)
 {
     for (size_t i = 0; i < batch->count; i++) {
-        if (!is_zeros(page_of(batch, i), frame_size_bytes()))
+        if (!page_is_zeros(page_of(batch, i), frame_size_bytes()))
             batch->tickets[i].status = STORE_TURNED_DOWN;
         else if (batch->to_empty)
             batch->tickets[i] = (StoreTicket){.status = STORE_STAGED, .place = STORE_PLACE_NONE};
@@ -140,7 +141,9 @@ static void stage(Batch *batch, EvictTarget target)
     else if (result == 0 && batch->count > 0)
         store_stage(batch->pager->store, batch->scratch->context, batch->frames,
                     batch->scratch->pages, batch->count, store_targets[target],
-                    target == EVICT_TO_POOL_ALWAYS ? STORE_STAGE_FORCE : 0, batch->tickets);
+                    (target == EVICT_TO_POOL_ALWAYS ? STORE_STAGE_FORCE : 0) |
+                        (batch->is_hurried ? STORE_STAGE_HURRIED : 0),
+                    batch->tickets);
     crash_point("evict-staged");
 }
 
@@ -247,10 +250,12 @@ static void finish(Batch *batch, bool whole_runs)
 /*
  * Punching part of a huge page zeroes that part in place if the page cannot be split, and the guest
  * could read the zeros. Punching all of it needs no split, and what is restored comes in small
- * pages. So an extent that may hold huge pages goes out whole and comes back, once.
+ * pages. So an extent whose huge pages cannot be split in place goes out whole and comes back,
+ * once.
  */
 static void split_extent(Batch *batch, FrameIndex frame)
 {
+    g_autoptr(Scratch) scratch = batch->scratch = scratch_borrow(batch->pager->shared);
     FrameRange extent = {.first = frame - frame % FRAME_ALIGNMENT};
     FrameIndex suspects[FRAME_ALIGNMENT];
     size_t count = 0;
@@ -259,7 +264,8 @@ static void split_extent(Batch *batch, FrameIndex frame)
     NODE_POLICY_SCOPE(pager_node_policy(batch->pager, NODE_UNKNOWN));
     extent.count = MIN(FRAME_ALIGNMENT, block_end(batch->block) - extent.first);
     for (frame = extent.first; frame < extent.first + extent.count; frame++)
-        if (frame_is(&batch->pager->frames, frame, FRAME_MAYBE_HUGE))
+        if (frame_is(&batch->pager->frames, frame, FRAME_MAYBE_HUGE) &&
+            frame_is(&batch->pager->frames, frame, FRAME_RESIDENT))
             suspects[count++] = frame;
     protect(batch, suspects, count);
     if (batch->count == count) {
@@ -280,36 +286,82 @@ static void split_extent(Batch *batch, FrameIndex frame)
     /* The tracker is not to take these for unused prefetches. */
     for (size_t i = 0; i < batch->count; i++)
         frame_clear(&batch->pager->frames, batch->frames[i], FRAME_UNASKED);
+    batch->scratch = NULL;
+}
+
+/* Small pages of one block, which several threads may be evicting. */
+typedef struct {
+    const Batch *whole;
+    FrameIndex frames[ENGINE_BATCH_FRAMES];
+    size_t count;
+    size_t part_frames;
+    EvictTarget target;
+    _Atomic size_t next;
+    _Atomic int evicted;
+    _Atomic int failure;
+} Victims;
+
+static void evict_parts(void *data)
+{
+    Victims *victims = data;
+    const Batch *whole = victims->whole;
+    g_autoptr(Scratch) scratch = scratch_borrow(whole->pager->shared);
+    Batch batch = {whole->pager, whole->block, scratch, .to_empty = whole->to_empty,
+                   .is_hurried = whole->is_hurried};
+
+    for (size_t at;
+         (at = atomic_fetch_add(&victims->next, victims->part_frames)) < victims->count;) {
+        protect(&batch, &victims->frames[at], MIN(victims->part_frames, victims->count - at));
+        stage(&batch, victims->target);
+        finish(&batch, false);
+    }
+    victims->evicted += batch.evicted;
+    if (batch.failure < 0)
+        victims->failure = batch.failure;
 }
 
 static void evict_from_block(Batch *batch, const FrameIndex *frames, size_t count,
                              EvictTarget target)
 {
-    const Frames *state = &batch->pager->frames;
-    FrameIndex small[ENGINE_BATCH_FRAMES];
-    size_t small_count = 0;
-    FrameIndex split_up_to = 0;
+    Pager *pager = batch->pager;
+    Victims victims = {.whole = batch, .target = target};
+    FrameIndex given_up_to = 0;
 
     for (size_t i = 0; i < count; i++) {
-        if (frames[i] >= split_up_to && frame_is(state, frames[i], FRAME_MAYBE_HUGE)) {
-            split_extent(batch, frames[i]);
-            split_up_to = (FrameIndex)frames_align(frames[i] + 1);
+        FrameIndex frame = frames[i];
+
+        if (!pager_forbid_huge(pager, batch->block, frame)) {
+            batch->failure = -EBUSY;
+            break;
+        }
+        if (frame >= given_up_to && frame_is(&pager->frames, frame, FRAME_MAYBE_HUGE) &&
+            frame_is(&pager->frames, frame, FRAME_RESIDENT) &&
+            !pager_split_in_place(pager, batch->block, frame)) {
+            split_extent(batch, frame);
+            given_up_to = (FrameIndex)frames_align(frame + 1);
         }
         /* The pins are looked at here only to spare a page in use the protection. */
-        if (!frame_is(state, frames[i], FRAME_MAYBE_HUGE) &&
-            !block_is_pinned(batch->block, frames[i]))
-            small[small_count++] = frames[i];
+        if (!frame_is(&pager->frames, frame, FRAME_MAYBE_HUGE) &&
+            !block_is_pinned(batch->block, frame))
+            victims.frames[victims.count++] = frame;
     }
-    protect(batch, small, small_count);
-    stage(batch, target);
-    finish(batch, false);
+
+    /* Only a large cut gives such batches. A disk, which is the limit then, likes one large write.
+     */
+    bool is_shared = batch->is_hurried = count >= LARGE_BATCH_FRAMES && target != EVICT_TO_DISK;
+
+    victims.part_frames = is_shared ? PART_FRAMES : ENGINE_BATCH_FRAMES;
+    helpers_run(pager->shared->helpers,
+                is_shared ? courtesy_idle_cpus(pager->shared->courtesy, MOST_HELPERS) : 0,
+                evict_parts, &victims);
+    batch->evicted += victims.evicted;
+    batch->failure = victims.failure < 0 ? victims.failure : batch->failure;
 }
 
 static int evict(Pager *pager, const FrameIndex *frames, size_t count, EvictTarget target,
                  bool to_empty)
 {
-    g_autoptr(Scratch) scratch = scratch_borrow(pager->shared);
-    Batch batch = {.pager = pager, .scratch = scratch, .to_empty = to_empty};
+    Batch batch = {.pager = pager, .to_empty = to_empty};
 
     g_assert(count <= ENGINE_BATCH_FRAMES);
     for (size_t i = 0, end; i < count; i = end) {
@@ -348,5 +400,5 @@ bool pager_is_zero(Engine *engine, FrameIndex frame)
     return block && frame >= block->frames.first &&
            pread(block->memfd, bytes, sizeof bytes, (off_t)block_offset(block, frame) + 8) ==
                sizeof bytes &&
-           is_zeros(bytes, sizeof bytes);
+           page_is_zeros(bytes, sizeof bytes);
 }

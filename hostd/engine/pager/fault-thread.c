@@ -99,6 +99,9 @@ static void serve_open_feed(FaultThread *thread, FaultFeed *feed, uint32_t event
                               (pid_t)faults[i].arg.pagefault.feat.ptid, memory_order_relaxed);
         feed->handler->serve(feed->data, thread, &faults[i],
                              node_of(feed, faults[i].arg.pagefault.feat.ptid));
+        if (thread->urgent && thread->doorbell->burst_left > 0 &&
+            --thread->doorbell->burst_left == 0)
+            eventfd_write(thread->doorbell->eventfd, 1);
     }
 }
 
@@ -256,13 +259,14 @@ void fault_thread_ignore(FaultThread *thread, FaultFeed *feed)
     epoll_ctl(thread->epoll, EPOLL_CTL_DEL, feed->uffd, NULL);
 }
 
-void fault_thread_unstick(FaultThread *thread)
+bool fault_thread_unstick(FaultThread *thread)
 {
     unsigned steps = atomic_load_explicit(&thread->read_steps, memory_order_relaxed);
 
     if (steps % 2 == 1 && steps == thread->read_steps_seen)
         pthread_kill(thread->id, UNSTICK_SIGNAL);
     thread->read_steps_seen = steps;
+    return steps % 2 == 1;
 }
 
 StoreContext *fault_thread_context(FaultThread *thread)

@@ -53,6 +53,7 @@ struct DiskRead {
 typedef struct {
     int eventfd;
     _Atomic bool armed;
+    _Atomic int burst_left; /* if above 0, it also rings after so many faults of LC VMs */
 } Doorbell;
 
 FaultThread *fault_thread_new(int cpu, bool urgent, Doorbell *doorbell, GError **error);
@@ -61,8 +62,11 @@ void fault_thread_free(FaultThread *thread);
 
 bool fault_thread_listen(FaultThread *thread, FaultFeed *feed);
 void fault_thread_ignore(FaultThread *thread, FaultFeed *feed);
-/* Interrupts the thread if it is in the same read() of a userfaultfd as at the last call. */
-void fault_thread_unstick(FaultThread *thread);
+/*
+ * Interrupts the thread if it is in the same read() of a userfaultfd as at the last call. Returns
+ * whether it is in one.
+ */
+bool fault_thread_unstick(FaultThread *thread);
 
 /* For handlers, on the thread itself. */
 StoreContext *fault_thread_context(FaultThread *thread);

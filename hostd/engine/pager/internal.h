@@ -7,24 +7,30 @@
 #include "engine/pager/channel.h"
 #include "engine/pager/fault-queue.h"
 #include "engine/pager/frames.h"
+#include "engine/pager/huge.h"
 #include "engine/pager/placement.h"
 #include "engine/pager/shared.h"
 #include "engine/pager/steering.h"
+#include "util/helpers.h"
 #include "util/process.h"
 
 struct PagerShared {
     PagerOptions options;
     StoreOptions store_options;
+    StorePace pace;
     Tiers *tiers;
     Steering *steering;
     int attention;
     NodeSet host_nodes; /* 0 on a host with one */
     int device;         /* /dev/userfaultfd, or -1 */
+    int page_flags;     /* /proc/kpageflags, or -1 */
+    Courtesy *courtesy;
+    Helpers *helpers;
     pthread_mutex_t lock;
     GPtrArray *spare_scratch;
 };
 
-/* What one batch of a thread that may block needs. Spares are freed after some seconds. */
+/* What one batch of a thread that may block needs. Most spares are freed in seconds. */
 typedef struct {
     PagerShared *shared;
     StoreContext *context;
@@ -111,6 +117,7 @@ struct Pager {
     Placement *placement;
     SteeredVm *steered;
     Frames frames;
+    HugePages huge;
 
     pthread_mutex_t lock; /* guards these three; never held across a system call that can block */
     GPtrArray *blocks;
@@ -166,6 +173,7 @@ typedef struct {
     int uffd;
     int session_bell;
     pid_t pid;
+    bool qemu_takes_advice;
     Store *store;
     Placement *placement;
 } PagerParts;
@@ -266,6 +274,19 @@ void pager_reopen_holes(Engine *engine);
 void pager_look_around(Pager *pager);
 /* The policy under which to give the VM pages, for a thread of it on this node. Any thread. */
 NodePolicy pager_node_policy(Pager *pager, int node);
+
+/* huge.c; on the thread that evicts, unless they say otherwise. */
+
+bool pager_init_huge(Pager *pager, bool qemu_takes_advice, GError **error);
+void pager_clear_huge(Pager *pager);
+void pager_resize_pages(Engine *engine, FrameIndex first, bool huge);
+/* Returns whether the frame's region is small now, so that it may hold evicted frames. */
+bool pager_forbid_huge(Pager *pager, const Block *block, FrameIndex frame);
+/* For a frame of a small region. Returns whether it has lost FRAME_MAYBE_HUGE. */
+bool pager_split_in_place(Pager *pager, const Block *block, FrameIndex frame);
+/* On the session's thread: for a locked frame that is discarded; for a block that nobody uses. */
+void pager_note_punch(Pager *pager, FrameIndex frame);
+void pager_forget_huge(Pager *pager, const Block *block);
 
 /* evict.c */
 

@@ -28,6 +28,7 @@ static void stats(Engine *engine, EngineStats *stats)
     *stats = (EngineStats){
         .ram_bytes = frames_to_bytes(ram_frames),
         .resident_bytes = frames_to_bytes(pager->frames.resident_count),
+        .huge_bytes = frames_to_bytes(pager->huge.count * FRAME_ALIGNMENT),
         .compressed_bytes = frames_to_bytes(store.pool_frames + store.same_filled_frames),
         .same_filled_bytes = frames_to_bytes(store.same_filled_frames),
         .pool_bytes = store.pool_bytes,
@@ -80,6 +81,14 @@ static void read_bits(Engine *engine, EngineBits which, FrameRange range, uint64
     };
     Pager *pager = pager_of(engine);
 
+    if (which == ENGINE_BITS_HUGE) {
+        for (size_t i = 0; i < bitmap_words(range.count); i++)
+            bits[i] =
+                *huge_state(&pager->huge, range.first + (FrameIndex)i * WORD_BITS) == REGION_HUGE
+                    ? UINT64_MAX
+                    : 0;
+        return;
+    }
     for (size_t i = 0; i < bitmap_words(range.count); i++) {
         FrameIndex first = range.first + (FrameIndex)i * WORD_BITS;
         _Atomic uint64_t *word = frames_word(&pager->frames, first, flags[which]);
@@ -95,7 +104,7 @@ static void read_bits(Engine *engine, EngineBits which, FrameRange range, uint64
 static int drop_mappings(Engine *engine, const FrameRange *ranges, size_t count)
 {
     Pager *pager = pager_of(engine);
-    VmtierDrop drop = {0};
+    VmtierDrop drop = {.type = VMTIER_MSG_DROP};
 
     for (size_t i = 0; i < count; i++) {
         Block *block = pager_block_from_frame(pager, ranges[i].first);
@@ -186,7 +195,7 @@ static char *alarm_text(Engine *engine)
 
 static const EngineOps pager_ops = {
     .name = "pager",
-    .can = {.drop_mappings = true, .find_zeros = true, .reopen_holes = true},
+    .can = {.drop_mappings = true, .find_zeros = true, .reopen_holes = true, .resize_pages = true},
     .stats = stats,
     .fault_latency = fault_latency,
     .layout = layout,
@@ -200,6 +209,7 @@ static const EngineOps pager_ops = {
     .alarm = alarm_text,
     .is_zero = pager_is_zero,
     .reopen_holes = pager_reopen_holes,
+    .resize_pages = pager_resize_pages,
 };
 
 static bool make_read_buffers(Pager *pager, GError **error)
@@ -240,7 +250,8 @@ Pager *pager_new(const PagerParts *parts, GError **error)
     lock_init(&pager->scan.lock);
     for (Wait wait = 0; wait < WAIT_KINDS; wait++)
         fault_queue_init(&pager->queues[wait]);
-    if (!make_read_buffers(pager, error) ||
+    if (!pager_init_huge(pager, parts->qemu_takes_advice, error) ||
+        !make_read_buffers(pager, error) ||
         !arena_init(&pager->frames.groups, frames_size_bytes(VM_MAX_FRAMES), error))
         g_clear_pointer(&pager, pager_free);
     return pager;
@@ -297,6 +308,7 @@ void pager_free(Pager *pager)
     engine_layout_unref(pager->layout);
     arena_clear(&pager->frames.groups);
     arena_clear(&pager->read_buffers);
+    pager_clear_huge(pager);
     pthread_mutex_destroy(&pager->lock);
     pthread_mutex_destroy(&pager->prefetch_lock);
     pthread_mutex_destroy(&pager->scan.lock);

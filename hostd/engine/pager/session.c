@@ -141,6 +141,8 @@ static bool open_store(Session *session, GError **error)
             session->store =
                 store_create(dir, session->name, shared->tiers, &shared->store_options, error);
     }
+    if (session->store)
+        store_join_pace(session->store, &shared->pace);
     return session->store != NULL;
 }
 
@@ -183,6 +185,7 @@ static bool on_engaged(Session *session, GError **error)
         .uffd = session->uffd,
         .session_bell = session->bell,
         .pid = session->pid,
+        .qemu_takes_advice = session->hello.flags & VMTIER_HELLO_TAKES_ADVICE,
         .store = session->store,
         .placement = session->placement,
     };
@@ -314,7 +317,8 @@ static bool on_deadline(Session *session, GError **error)
     if (session->step == AWAIT_NEXT_TRY)
         return ask_to_engage(session, error);
     if (session->step != SERVE)
-        return fail(error, VMTIER_ERROR_FAILED, "QEMU does not answer; is it stopped?");
+        return fail(error, VMTIER_ERROR_FAILED,
+                    "QEMU does not answer; is it stopped, or at its limit of open files?");
     session->deadline_ns = NEVER;
     session->pager->retry_due = false;
     pager_wake_all(session->pager);

@@ -4,11 +4,14 @@
 #include <fcntl.h>
 #include <stdlib.h>
 
+#include "engine/pages.h"
 #include "util/clock.h"
 #include "util/fd.h"
 #include "util/lock.h"
 
 #define STALE_SCRATCH_NS (5 * NS_PER_SECOND)
+/* Many VMs that do little need about so many at once, and a new one takes a millisecond. */
+#define KEPT_SCRATCH 4U
 
 #define FIELD(name) offsetof(PagerOptions, name)
 
@@ -20,6 +23,7 @@ const OptionSpec pager_option_table[] = {
     {"prefetch", "shrink", OPTION_BOOL, FIELD(prefetch.shrink), "true", 0, 0, NULL},
     /* Zeroing 128 pages stalls the vCPU for less than one huge-page fault does. */
     {"pager", "fill-ahead", OPTION_UINT, FIELD(fill_ahead), "128", 1, FRAME_ALIGNMENT, NULL},
+    {"pager", "huge-pages", OPTION_BOOL, FIELD(huge_pages), "true", 0, 0, NULL},
     {0},
 };
 
@@ -36,7 +40,7 @@ static void scratch_free(void *data)
 }
 
 PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *store_options,
-                              Tiers *tiers, int attention, GError **error)
+                              Tiers *tiers, Courtesy *courtesy, int attention, GError **error)
 {
     Steering *steering = steering_new(error);
 
@@ -52,6 +56,9 @@ PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *s
     shared->attention = attention;
     shared->host_nodes = nodes_of_host("");
     shared->device = open("/dev/userfaultfd", O_RDWR | O_CLOEXEC);
+    shared->page_flags = open(PAGE_FLAGS_PATH, O_RDONLY | O_CLOEXEC);
+    shared->courtesy = courtesy;
+    shared->helpers = helpers_new(courtesy);
     shared->spare_scratch = g_ptr_array_new_with_free_func(scratch_free);
     lock_init(&shared->lock);
     return shared;
@@ -60,7 +67,9 @@ PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *s
 void pager_shared_free(PagerShared *shared)
 {
     steering_free(shared->steering);
+    helpers_free(shared->helpers);
     g_ptr_array_unref(shared->spare_scratch);
+    fd_clear(&shared->page_flags);
     fd_clear(&shared->device);
     pthread_mutex_destroy(&shared->lock);
     g_free(shared);
@@ -98,7 +107,8 @@ static Scratch *swap_for_stale(PagerShared *shared, Scratch *returned)
 
     const Scratch *oldest = shared->spare_scratch->pdata[0];
 
-    return returned->returned_ns > oldest->returned_ns + STALE_SCRATCH_NS
+    return shared->spare_scratch->len > KEPT_SCRATCH &&
+                   returned->returned_ns > oldest->returned_ns + STALE_SCRATCH_NS
                ? g_ptr_array_steal_index(shared->spare_scratch, 0)
                : NULL;
 }

@@ -13,6 +13,9 @@
 
 /* A look at one thread's CPU costs about 10 µs. */
 #define TICK_MS 20
+/* Faults that come one by one, or wait for a disk anyway, gain little from being followed. */
+#define SLOW_TICK_MS 250
+#define BURST_FAULTS 8
 /* A VM is followed for this long after its last fault, as faults come in bursts. */
 #define FOLLOW_TICKS 25U
 
@@ -24,6 +27,7 @@ struct SteeredVm {
     bool steered;
     bool homes_are_urgent;
     unsigned faults_seen;
+    unsigned faults_steered; /* its count at the last look */
     unsigned quiet_ticks;
     FaultThread *homes[STEERING_MAX_CPUS];
     unsigned home_count;
@@ -127,21 +131,32 @@ static bool steer(Steering *steering, SteeredVm *vm, GError **error)
             fault_thread_ignore(vm->homes[i], &vm->feed);
     memcpy(vm->homes, homes, sizeof homes);
     vm->home_count = count;
+    vm->faults_steered = vm->faults_seen;
     vm->homes_are_urgent = urgent;
     return true;
 }
 
-/* After its last fault an LC VM gets looks at doubling intervals. A BE VM waits for a disk anyway.
- */
-static bool is_due(const SteeredVm *vm)
+/* In a burst, an LC VM gets looks at doubling intervals after its last fault. */
+static bool is_due(const Steering *steering, const SteeredVm *vm, bool in_burst)
 {
-    return vm->urgent ? (vm->quiet_ticks & (vm->quiet_ticks - 1)) == 0 : vm->quiet_ticks == 0;
+    /* The look would cost more than it can save so few. With nodes it also tells where pages go. */
+    if (!vm->urgent && !vm->homes_are_urgent && !steering->has_nodes &&
+        vm->faults_seen - vm->faults_steered < BURST_FAULTS)
+        return false;
+    return vm->urgent && in_burst ? (vm->quiet_ticks & (vm->quiet_ticks - 1)) == 0
+                                  : vm->quiet_ticks == 0;
 }
 
-/* Returns whether any VM is still being followed. */
-static bool tick(Steering *steering)
+typedef enum {
+    NEWS_NONE,
+    NEWS_FAULTS,
+    NEWS_BURST
+} News;
+
+static News tick(Steering *steering, bool in_burst)
 {
-    bool following = false;
+    unsigned urgent_faults = 0;
+    News news = NEWS_NONE;
     GHashTableIter iterator;
     void *thread;
 
@@ -150,37 +165,47 @@ static bool tick(Steering *steering)
         SteeredVm *vm = steering->vms->pdata[i];
         unsigned faults = atomic_load_explicit(&vm->feed.fault_count, memory_order_relaxed);
 
-        if (faults != vm->faults_seen || vm->urgent != vm->homes_are_urgent)
+        if (faults != vm->faults_seen || vm->urgent != vm->homes_are_urgent) {
             vm->quiet_ticks = 0;
+            news = NEWS_FAULTS;
+        }
+        urgent_faults += vm->urgent ? faults - vm->faults_seen : 0;
         vm->faults_seen = faults;
         if (!vm->steered || vm->quiet_ticks >= FOLLOW_TICKS)
             continue;
-        if (is_due(vm))
+        if (is_due(steering, vm, in_burst))
             steer(steering, vm, NULL);
         vm->quiet_ticks++;
-        following = true;
     }
     g_hash_table_iter_init(&iterator, steering->threads);
     while (g_hash_table_iter_next(&iterator, NULL, &thread))
-        fault_thread_unstick(thread);
-    return following;
+        if (fault_thread_unstick(thread))
+            news = NEWS_BURST;
+    return urgent_faults >= BURST_FAULTS ? NEWS_BURST : news;
 }
 
 static void *run(void *data)
 {
     Steering *steering = data;
     struct pollfd doorbell = {.fd = steering->doorbell.eventfd, .events = POLLIN};
-    unsigned idle_ticks = 0;
+    unsigned idle_ticks = 0, burst_ticks = 0;
     eventfd_t rings;
 
     pthread_setname_np(pthread_self(), "steering");
     while (!steering->stopping) {
         /* It ticks on for a while after arming: a thread that missed that may still get stuck. */
-        if (poll(&doorbell, 1, idle_ticks < FOLLOW_TICKS ? TICK_MS : -1) > 0) {
+        int slow_ms = idle_ticks < FOLLOW_TICKS ? SLOW_TICK_MS : -1;
+
+        steering->doorbell.burst_left = burst_ticks > 0 ? 0 : BURST_FAULTS;
+        if (poll(&doorbell, 1, burst_ticks > 0 ? TICK_MS : slow_ms) > 0) {
             eventfd_read(doorbell.fd, &rings);
             idle_ticks = 0;
         }
-        if (tick(steering))
+
+        News news = tick(steering, burst_ticks > 0);
+
+        burst_ticks = news == NEWS_BURST ? FOLLOW_TICKS : burst_ticks - (burst_ticks > 0);
+        if (news != NEWS_NONE || burst_ticks > 0)
             idle_ticks = 0;
         else if (++idle_ticks == 2)
             steering->doorbell.armed = true;

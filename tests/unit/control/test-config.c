@@ -109,7 +109,7 @@ static void test_errors_name_line_and_fix(Fixture *f, const void *unused G_GNUC_
     static const char *const cases[][2] = {
         {"[daemon]\n\nbugdet = 1G", "3: unknown key 'bugdet' in [daemon]; did you mean 'budget'?"},
         {"[daemon]\ncolour = 1",
-         "2: unknown key*one of: budget, connect, runtime-dir, most-domains, label"},
+         "2: unknown key*one of: budget, connect, runtime-dir, emulator, most-domains, label"},
         {"[deamon]", "1: unknown section 'deamon'; did you mean 'daemon'?"},
         {"budget = 1G", "1: the key 'budget' belongs under [daemon]*"},
         {"[socket]\nzstd-level = 1", "2: *belongs under [pool]*"},

@@ -3,6 +3,7 @@ foreach name, suites : {
   'kernel-cgroup': ['unit'],
   'kernel-frames': ['unit'],
   'kernel-lag': ['unit'],
+  'kernel-slots': ['unit'],
   'message': ['unit'],
   'placement': ['unit'],
   'prefetch': ['unit'],

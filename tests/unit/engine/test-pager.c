@@ -18,6 +18,7 @@
 
 typedef struct {
     Tiers *tiers;
+    Courtesy *courtesy;
     PagerShared *shared;
     int listener;
     int bell;
@@ -63,7 +64,9 @@ static void set_up(Rig *rig)
     rig->tiers = tiers_new(&store_options);
     g_assert_true(tiers_add(rig->tiers, g_get_user_cache_dir(), 0, 0, NULL));
     rig->bell = eventfd(0, 0);
-    rig->shared = pager_shared_new(&options, &store_options, rig->tiers, rig->bell, NULL);
+    rig->courtesy = courtesy_new();
+    rig->shared =
+        pager_shared_new(&options, &store_options, rig->tiers, rig->courtesy, rig->bell, NULL);
     rig->listener = socket(AF_UNIX, SOCK_SEQPACKET, 0);
     g_assert_cmpint(bind(rig->listener, (struct sockaddr *)&address, sizeof address), ==, 0);
     g_assert_cmpint(listen(rig->listener, 1), ==, 0);
@@ -160,6 +163,7 @@ static void test_keeps_every_page_of_a_busy_vm(void)
     g_assert_cmpuint(rig.pages.bad, ==, 0);
     g_assert_true(session_remove_store(g_get_user_data_dir(), rig.tiers, NULL));
     pager_shared_free(rig.shared);
+    courtesy_free(rig.courtesy);
     tiers_free(rig.tiers);
     fd_clear(&rig.listener);
     fd_clear(&rig.bell);

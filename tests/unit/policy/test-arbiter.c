@@ -136,6 +136,26 @@ static void test_tighten(void)
     g_assert_true(scene.orders[0].tighten);
 }
 
+static void test_tighten_for_swap_ins(void)
+{
+    Scene scene = scene_new(10000);
+    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 1000, 500);
+    ArbiterVm *be = add_vm(&scene, VM_CLASS_BE, 1000, 0);
+
+    lc->pool_bytes = 50 * MIB;
+    be->census.swap_in_bytes_per_minute = 2.1 * MIB;
+    decide(&scene);
+    g_assert_false(scene.orders[0].tighten);
+
+    scene.host.budget_bytes = 2000 * MIB;
+    decide(&scene);
+    g_assert_true(scene.orders[0].tighten);
+
+    be->census.swap_in_bytes_per_minute = 1.9 * MIB;
+    decide(&scene);
+    g_assert_false(scene.orders[0].tighten);
+}
+
 static void test_shares(void)
 {
     Scene scene = scene_new(400);
@@ -187,6 +207,49 @@ static void test_thrashing(void)
     g_assert_true(scene.orders[0].thrashing);
     assert_mib(scene.orders[0].evict_bytes, 0);
     assert_mib(scene.orders[1].evict_bytes, 50);
+}
+
+static void test_large_vm_thrashes_at_a_disks_speed(void)
+{
+    Scene scene = scene_new(127 * 1024UL);
+    ArbiterVm *be = add_vm(&scene, VM_CLASS_BE, 64 * 1024UL, 8 * 1024UL);
+
+    add_vm(&scene, VM_CLASS_LC, 64 * 1024UL, 8 * 1024UL);
+    be->census.swap_in_bytes_per_second = 100.0 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 0);
+    assert_mib(scene.orders[1].evict_bytes, 1024);
+
+    be->census.swap_in_bytes_per_second = 10.0 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 1024);
+}
+
+static void test_scouts_for_a_slow_loop(void)
+{
+    Scene scene = scene_new(595);
+    ArbiterVm *be = add_vm(&scene, VM_CLASS_BE, 200, 50);
+    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 400, 0);
+
+    lc->census = (Census){.unjudged_bytes = 400 * MIB, .can_hold_trial = true};
+    decide(&scene);
+    assert_mib(scene.orders[1].scout_bytes, 0);
+
+    be->census.swap_in_bytes_per_minute = 160.0 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 5);
+    assert_mib(scene.orders[1].evict_bytes, 0);
+    assert_mib(scene.orders[1].scout_bytes, 80);
+    assert_mib(scene.orders[0].scout_bytes, 0);
+
+    scene.host.budget_bytes = 650 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[1].scout_bytes, 0);
+
+    scene.host.budget_bytes = 595 * MIB;
+    lc->census = (Census){.unjudged_bytes = 10 * MIB, .warm_bytes = 390 * MIB};
+    decide(&scene);
+    assert_mib(scene.orders[1].scout_bytes, 0);
 }
 
 static void test_headroom(void)
@@ -292,16 +355,56 @@ static void test_lc_does_not_pay_for_stuck_be(void)
 
     scene.options.headroom = 0.1;
     add_vm(&scene, VM_CLASS_BE, 300, 0)->stalled = true;
-
-    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 300, 30);
-
+    add_vm(&scene, VM_CLASS_LC, 300, 30);
     g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_STALLED);
     assert_mib(scene.orders[1].evict_bytes, 30);
+}
 
-    /* Cold memory meets the budget, and makes no room beyond that. */
-    lc->census = (Census){.cold_bytes = 300 * MIB};
+static ArbiterVm *add_unjudged_vm(Scene *scene, VmClass class, uint64_t resident_mib)
+{
+    ArbiterVm *vm = add_vm(scene, class, resident_mib, 0);
+
+    vm->census = (Census){.unjudged_bytes = resident_mib * MIB, .can_hold_trial = true};
+    return vm;
+}
+
+static void test_cut_waits_for_trials(void)
+{
+    Scene scene = scene_new(500);
+    ArbiterVm *be = add_unjudged_vm(&scene, VM_CLASS_BE, 300);
+
+    add_unjudged_vm(&scene, VM_CLASS_LC, 300);
+    scene.host.ceiling_bytes = ceiling_follow(UINT64_MAX, 500 * MIB, 600 * MIB);
+    g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_NONE);
+    assert_mib(scene.orders[0].trial_bytes, 100);
+    assert_mib(scene.orders[0].evict_bytes + scene.orders[1].evict_bytes, 0);
+
+    /* Warm BE frames wait while the LC VM may have cold ones. */
+    be->census = (Census){.cold_bytes = 20 * MIB, .warm_bytes = 280 * MIB, .can_hold_trial = true};
     decide(&scene);
-    assert_mib(scene.orders[1].evict_bytes, 100);
+    assert_mib(scene.orders[0].evict_bytes, 20);
+    assert_mib(scene.orders[1].trial_bytes, 80);
+
+    /* Growth is paid for at once. */
+    be->resident_bytes += 100 * MIB;
+    decide(&scene);
+    g_assert_cmpuint(scene.orders[0].evict_bytes, >=, 700 * MIB - scene.host.ceiling_bytes);
+}
+
+static void test_only_a_fence_takes_lc_frames_unseen(void)
+{
+    Scene scene = scene_new(500);
+
+    add_unjudged_vm(&scene, VM_CLASS_LC, 600);
+    decide(&scene);
+    assert_mib(scene.orders[0].trial_bytes, 100);
+    assert_mib(scene.orders[0].evict_bytes, 0);
+
+    scene.host.fences = &(ArbiterFence){570 * MIB, (FenceRole[]){FENCE_INSIDE}};
+    scene.host.fence_count = 1;
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 30);
+    assert_mib(scene.orders[0].trial_bytes, 70);
 }
 
 static void test_fence_is_held_at_any_cost(void)
@@ -376,6 +479,12 @@ int main(int argc, char **argv)
     g_test_add_func("/arbiter/evicts-nothing-without-need", test_nothing_without_need);
     g_test_add_func("/arbiter/takes-memory-in-order", test_order);
     g_test_add_func("/arbiter/tightens-pools-once-cold-frames-do-not-suffice", test_tighten);
+    g_test_add_func("/arbiter/tightens-pools-while-evicted-frames-come-back",
+                    test_tighten_for_swap_ins);
+    g_test_add_func("/arbiter/a-large-vm-thrashes-at-a-disks-speed",
+                    test_large_vm_thrashes_at_a_disks_speed);
+    g_test_add_func("/arbiter/others-look-for-cold-frames-while-a-slow-loop-gives-its-own",
+                    test_scouts_for_a_slow_loop);
     g_test_add_func("/arbiter/divides-by-shares-over-many-slices", test_shares);
     g_test_add_func("/arbiter/a-vm-under-its-share-gets-it-by-using-it", test_shares_return);
     g_test_add_func("/arbiter/max-caps-resident-plus-pool", test_max);
@@ -390,6 +499,9 @@ int main(int argc, char **argv)
                     test_refused_goes_before_warm);
     g_test_add_func("/arbiter/lc-does-not-pay-for-a-stuck-be-vm",
                     test_lc_does_not_pay_for_stuck_be);
+    g_test_add_func("/arbiter/cut-waits-for-trials", test_cut_waits_for_trials);
+    g_test_add_func("/arbiter/only-a-fence-takes-lc-frames-unseen",
+                    test_only_a_fence_takes_lc_frames_unseen);
     g_test_add_func("/arbiter/holds-a-fence-at-any-cost", test_fence_is_held_at_any_cost);
     g_test_add_func("/arbiter/random-hosts-settle-or-say-why", test_random_hosts);
     return g_test_run();

@@ -16,6 +16,18 @@ static Rig *settled_rig(const char *settings, FrameCount capacity)
     return rig;
 }
 
+static void test_slow_hot_set_is_never_cold(void)
+{
+    for (unsigned pause = 2; pause < ROUNDS_PER_PERIOD - 1; pause++) {
+        g_autoptr(Rig) rig = rig_new(FRAMES, "lc-slowdown=100%");
+
+        for (unsigned round = 0; round < 4 * ROUNDS_PER_PERIOD; round++) {
+            rig_run(rig, 1, 0, round % pause == 0 ? FRAMES : 0, 1);
+            g_assert_cmpuint(rig_census(rig).cold_bytes, ==, 0);
+        }
+    }
+}
+
 static void test_scan(void)
 {
     g_autoptr(Rig) rig = settled_rig("", HOT * 3 / 2);
@@ -309,6 +321,7 @@ static void test_blind_sampler(void)
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/reuse/slow-hot-set-is-never-cold", test_slow_hot_set_is_never_cold);
     g_test_add_func("/reuse/withstands-a-scan", test_scan);
     g_test_add_func("/reuse/follows-a-moving-hot-set", test_moving_hot_set);
     g_test_add_func("/reuse/keeps-most-of-a-loop-that-does-not-fit", test_loop);

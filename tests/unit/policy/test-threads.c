@@ -107,8 +107,8 @@ static void test_all_at_once(void)
 {
     static const EngineOps ops = {
         .stats = busy_stats, .layout = busy_layout, .read_bits = busy_read_bits};
-    static const SamplerOps sampler_ops = {"busy", touch_all, arm_or_time_out, no_cpu,
-                                           keep_sampler};
+    static const SamplerOps sampler_ops = {"busy",          NULL,   touch_all,
+                                           arm_or_time_out, no_cpu, keep_sampler};
     Busy busy = {.engine.ops = &ops, .frame_count = FRAME_ALIGNMENT};
     Sampler sampler = {&sampler_ops, 100, .stalls = false};
     TrackerOptions options;

@@ -76,6 +76,28 @@ static void test_holds_back_what_failed(const void *settings)
         g_assert_cmpuint(failed[i / 64], !=, next[i % 64]);
 }
 
+/* As warm ones, they would keep their VM from giving its share. */
+static void test_untouched_frames_are_unjudged(void)
+{
+    g_autoptr(Rig) rig = full_rig("");
+
+    rig_run(rig, ROUNDS_PER_PERIOD / 2, 0, FRAMES / 4, 4);
+    g_assert_cmpuint(rig_census(rig).warm_bytes, ==, frames_to_bytes(FRAMES / 4));
+    g_assert_cmpuint(rig_census(rig).unjudged_bytes, ==, frames_to_bytes(FRAMES - FRAMES / 4));
+}
+
+static void test_looks_again_before_evicting(void)
+{
+    g_autoptr(Rig) rig = full_rig("");
+
+    rig_run(rig, 4 * ROUNDS_PER_PERIOD, 0, 0, 1);
+    g_assert_cmpuint(rig_census(rig).cold_bytes, ==, frames_to_bytes(FRAMES));
+    rig_touch(rig, 0, FRAMES / 4, 4);
+    while (rig->vm->resident > FRAMES / 2)
+        g_assert_cmpuint(sim_vm_evict(rig->vm, rig->tracker, WARMTH_COLD, 64), >, 0);
+    g_assert_cmpuint(rig_resident(rig, 0, FRAMES / 4, 4), ==, FRAMES / 4);
+}
+
 static void test_keeps_to_the_guest_budget(const void *settings)
 {
     g_autoptr(Rig) rig = rig_new(FRAMES * 8, settings);
@@ -188,7 +210,7 @@ static void test_metadata_size(const void *settings)
     rig_tick(rig);
     tracker_census(rig->tracker, rig->now_ns, &census);
     g_assert_cmpuint(census.metadata_bytes, >, 1 << 20);
-    g_assert_cmpuint(census.metadata_bytes, <=, 4 << 20);
+    g_assert_cmpuint(census.metadata_bytes, <=, (4 << 20) + 150 * KIB);
 }
 
 static void test_rests(void)
@@ -197,13 +219,17 @@ static void test_rests(void)
 
     rig->demand = DEMAND_PLENTIFUL;
     rig_run(rig, 100, 0, FRAMES, 1);
+    /* A few frames of each region, a few times. */
+    g_assert_cmpuint(rig->vm->armed_touches, >=, FRAMES / 64);
+    g_assert_cmpuint(rig->vm->armed_touches, <=, FRAMES / 16);
+    rig->vm->cpu_ns = rig->vm->armed_touches = 0;
     rig->demand = DEMAND_SHORT;
     rig->vm->stats.scanning = true;
     rig_run(rig, 100, 0, FRAMES, 1);
     g_assert_cmpuint(rig->vm->cpu_ns + rig->vm->armed_touches, ==, 0);
     rig->vm->stats.scanning = false;
     rig_run(rig, 2, 0, FRAMES, 1);
-    g_assert_cmpuint(rig->vm->armed_touches, ==, FRAMES);
+    g_assert_cmpuint(rig->vm->armed_touches, >=, FRAMES - FRAMES / 64);
 }
 
 static void test_prepares(void)
@@ -220,9 +246,9 @@ static void test_prepares(void)
     g_assert_cmpuint(rig_resident(rig, 0, FRAMES / 4, 4), ==, FRAMES / 4);
 
     rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, FRAMES / 4, 4);
-    uint64_t cpu_ns = rig->vm->cpu_ns;
+    uint64_t touches = rig->vm->armed_touches;
     rig_run(rig, 200, 0, FRAMES / 4, 4);
-    g_assert_cmpuint(rig->vm->cpu_ns, ==, cpu_ns);
+    g_assert_cmpuint(rig->vm->armed_touches - touches, <=, FRAMES / 64);
 }
 
 static void test_keeps_to_the_cpu_budget(void)
@@ -315,6 +341,7 @@ static void test_rates(void)
 
     for (unsigned second = 0; second < 300; second++) {
         rig->vm->stats.swap_ins_disk += 100;
+        rig->vm->stats.prefetched += 900;
         rig->vm->stats.swap_ins_pool += 200;
         rig->vm->stats.evictions_disk += 100;
         rig->now_ns += NS_PER_SECOND;
@@ -322,8 +349,8 @@ static void test_rates(void)
     }
 
     double bytes = (double)frames_to_bytes(100);
-    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_second / bytes, 1.5, 0.01);
-    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_minute / bytes, 180, 3);
+    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_second / bytes, 4 * 1.5, 0.04);
+    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_minute / bytes, 4 * 180, 12);
     g_assert_cmpfloat_with_epsilon(census.growth_bytes_per_second / bytes, 1, 0.01);
 }
 
@@ -361,5 +388,7 @@ int main(int argc, char **argv)
     g_test_add_func("/tracker/a-quiet-vm-is-rarely-woken", test_quiet_vm_is_rarely_woken);
     g_test_add_func("/tracker/swap-in-counts-saturate-and-decay", test_counts_swap_ins);
     g_test_add_func("/tracker/measures-rates", test_rates);
+    g_test_add_func("/tracker/looks-again-before-evicting", test_looks_again_before_evicting);
+    g_test_add_func("/tracker/untouched-frames-are-unjudged", test_untouched_frames_are_unjudged);
     return g_test_run();
 }

@@ -77,7 +77,7 @@ static bool use_refault(Fixture *fixture)
         g_test_skip("this kernel cannot write-protect shared memory");
         return false;
     }
-    fixture->sampler = refault_sampler_new(getpid(), drop, fixture, 1, NULL);
+    fixture->sampler = refault_sampler_new(getpid(), drop, fixture, 1, 0, NULL);
     return true;
 }
 
@@ -154,10 +154,18 @@ static void test_refault_ranges(Fixture *fixture, const void *data)
         memset(fixture->windows[w].spare, w == 0 ? 0 : 0xaa, sizeof fixture->windows[w].spare);
     }
     arm(fixture);
-    g_assert_cmpuint(fixture->ranges_dropped, ==, 1 + (WINDOWS - 1) * WINDOW_FRAMES / 2);
+    g_assert_cmpuint(fixture->ranges_dropped, ==, (WINDOWS - 1) * WINDOW_FRAMES / 2);
     g_assert_cmpuint(count_touched(fixture, 0, 2), ==, 0);
     g_assert_cmpuint(count_touched(fixture, WINDOW_FRAMES + 1, 2), ==,
                      (WINDOWS - 1) * WINDOW_FRAMES / 2);
+
+    /* Once a range costs as much as a fault, one runs over them all, and is charged for them. */
+    sampler_free(fixture->sampler);
+    fixture->sampler = refault_sampler_new(getpid(), drop, fixture, 10, 10, NULL);
+    fixture->ranges_dropped = 0;
+    arm(fixture);
+    g_assert_cmpuint(fixture->ranges_dropped, ==, 1);
+    g_assert_cmpuint(fixture->sampler->disturbed_ns, ==, 10UL * (WINDOWS - 1) * WINDOW_FRAMES / 2);
 }
 
 static void test_process_gone(Fixture *fixture, const void *data)
@@ -167,7 +175,7 @@ static void test_process_gone(Fixture *fixture, const void *data)
     (void)data;
     if (child == 0)
         _exit(pause());
-    fixture->sampler = refault_sampler_new(child, drop, fixture, 1, NULL);
+    fixture->sampler = refault_sampler_new(child, drop, fixture, 1, 0, NULL);
     kill(child, SIGKILL);
     waitpid(child, NULL, 0);
     fixture->windows[0] = (SampleWindow){.frames = {0, 1}, .asked = {1}};

@@ -82,8 +82,11 @@ static void *run_maintenance(void *data)
     const Actor *actor = data;
     g_autoptr(GRand) random = g_rand_new_with_seed(actor->number);
 
-    while (*actor->guests_left)
+    while (*actor->guests_left) {
+        if (g_rand_boolean(random))
+            store_hurry_recompression(actor->rig->store);
         rig_random_background(actor->rig, actor->rig->context, random);
+    }
     return NULL;
 }
 
@@ -112,6 +115,11 @@ static void test_threads(void)
     Actor actors[GUESTS + 2];
 
     start_with_three_tiers(rig);
+    /* For a dictionary, with which the guests' evictions pack too. */
+    rig_fill(rig, FRAMES(WORKING, 4200), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 61);
+    rig_settle(rig, 61);
+    rig_forget(rig, FRAMES(WORKING + 100, 4100));
     for (unsigned i = 0; i < G_N_ELEMENTS(actors); i++) {
         actors[i] = (Actor){.rig = rig, .number = i, .guests_left = &guests_left};
         pthread_create(&actors[i].thread, NULL,
@@ -124,6 +132,8 @@ static void test_threads(void)
         pthread_join(actors[i].thread, NULL);
     g_assert_cmpuint(rig_stats(rig).written_back, >, 0);
     rig_verify(rig);
+    /* The dictionary stays for as long as the hurry lasts. */
+    rig_settle(rig, 61);
     rig_verify_empties(rig);
 }
 

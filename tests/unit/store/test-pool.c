@@ -297,6 +297,129 @@ static void test_recompresses_early_for_a_while(void)
     rig_verify(rig);
 }
 
+static Rig *rig_new_dense(void)
+{
+    Rig *rig = rig_new_started();
+
+    rig_fill(rig, FRAMES(0, 4500), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 3);
+    store_hurry_recompression(rig->store);
+    rig_settle(rig, 0);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 4500);
+    return rig;
+}
+
+static void test_packs_densely_while_hurried_if_that_pays(void)
+{
+    g_autoptr(Rig) rig = rig_new_dense();
+
+    /* As lz4 leaves them, these have nothing left to gain. */
+    rig_fill(rig, FRAMES(4500, 500), PAGE_SPARSE, STORE_TO_POOL);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 4500);
+
+    rig->store->dense.lz4_saves = rig->store->dense.zstd_saves = 0;
+    rig_fill(rig, FRAMES(5000, 1000), PAGE_TEXT, STORE_TO_POOL);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, >, 5400);
+    rig_write(rig, FRAMES(6000, 20), PAGE_RANDOM);
+    rig_evict(rig, FRAMES(6000, 20), STORE_TO_POOL, STORE_STAGE_FORCE);
+
+    rig_settle(rig, 5);
+    uint64_t zstd_frames = rig_stats(rig).zstd_frames;
+    rig_fill(rig, FRAMES(6100, 200), PAGE_TEXT, STORE_TO_POOL);
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, zstd_frames);
+    rig_restart(rig);
+    rig_verify(rig);
+    rig_verify_empties(rig);
+}
+
+static void test_dictionary_outlives_an_eviction_that_uses_it(void)
+{
+    g_autoptr(Rig) rig = rig_new_dense();
+
+    g_assert_true(dense_enter(rig->store));
+    rig_restore(rig, FRAMES(0, 4500));
+    for (unsigned i = 0; i < 3; i++)
+        rig_settle(rig, 60);
+    g_assert_true(sealed_exists(rig->dir, DICTIONARY_FILE));
+    g_assert_false(dense_enter(rig->store));
+
+    dense_leave(rig->store);
+    for (unsigned i = 0; i < 3; i++)
+        rig_settle(rig, 60);
+    g_assert_false(sealed_exists(rig->dir, DICTIONARY_FILE));
+}
+
+static void test_dictionary_waits_for_pages_with_content(void)
+{
+    g_autoptr(Rig) rig = rig_new_started();
+
+    g_assert_true(store_grow(rig->store, 16 * RIG_FRAMES, NULL));
+    rig_fill(rig, FRAMES(0, 4500), PAGE_SPARSE, STORE_TO_POOL);
+    rig_settle(rig, 61);
+    rig_settle(rig, 61);
+    g_assert_false(sealed_exists(rig->dir, DICTIONARY_FILE));
+
+    rig_restore(rig, FRAMES(0, 4500));
+    rig_fill(rig, FRAMES(0, 4500), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 61);
+    rig_settle(rig, 61);
+    g_assert_true(sealed_exists(rig->dir, DICTIONARY_FILE));
+}
+
+/* At this budget, the first slice uses up more than the savings. */
+static Rig *rig_new_paced(StorePace *pace)
+{
+    Rig *rig = rig_new_started();
+
+    rig->store->options.recompress_budget = 1e-7;
+    store_join_pace(rig->store, pace);
+    rig_fill(rig, FRAMES(0, 500), PAGE_TEXT, STORE_TO_POOL);
+    rig_settle(rig, 0);
+    rig_settle(rig, 61);
+    return rig;
+}
+
+static void test_stores_share_a_budget_unless_hurried(void)
+{
+    StorePace pace = {0};
+    g_autoptr(Rig) first = rig_new_paced(&pace);
+    Rig *second = rig_new_paced(&pace);
+    uint64_t slice = rig_stats(first).zstd_frames, frames = pace.frames;
+
+    g_assert_cmpuint(slice, >, 0);
+    g_assert_cmpuint(slice, <, 100);
+    g_assert_cmpuint(rig_stats(second).zstd_frames, ==, 0);
+
+    /* As if the other were in the middle of its turn. */
+    pace.is_taken = true;
+    rig_settle(first, 30 * 24 * 3600);
+    g_assert_cmpuint(rig_stats(first).zstd_frames, ==, slice);
+    pace.is_taken = false;
+    rig_settle(first, 0);
+    g_assert_cmpuint(rig_stats(first).zstd_frames, ==, 2 * slice);
+
+    store_hurry_recompression(second->store);
+    rig_settle(second, 0);
+    g_assert_cmpuint(rig_stats(second).zstd_frames, ==, 500);
+    rig_verify(second);
+    rig_free(second);
+    g_assert_cmpuint(2 * pace.frames, ==, frames);
+}
+
+static void test_stamps_do_not_wrap_while_a_sweep_waits(void)
+{
+    StorePace pace = {0};
+    g_autoptr(Rig) rig = rig_new_paced(&pace);
+
+    for (unsigned i = 0; i < 2 * STAMP_COUNT / 64; i++) {
+        *rig->store->index.epoch += 64;
+        rig_settle(rig, 0);
+        g_assert_cmpuint(entry_age(index_get(&rig->store->index, 499), *rig->store->index.epoch),
+                         >=, MIN(64 * (i + 1), STAMP_COUNT / 2));
+    }
+    g_assert_cmpuint(rig_stats(rig).zstd_frames, <, 100);
+}
+
 static void test_old_pages_stay_old(void)
 {
     g_autoptr(Rig) rig = rig_new_started();
@@ -409,6 +532,12 @@ int main(int argc, char **argv)
         {"equal-checksums-are-not-equal-pages", test_equal_checksums_are_not_equal_pages},
         {"recompresses-cold-pages-only", test_recompresses_cold_pages_only},
         {"recompresses-early-for-a-while-when-hurried", test_recompresses_early_for_a_while},
+        {"packs-densely-while-hurried-if-that-pays", test_packs_densely_while_hurried_if_that_pays},
+        {"dictionary-outlives-an-eviction-that-uses-it",
+         test_dictionary_outlives_an_eviction_that_uses_it},
+        {"dictionary-waits-for-pages-with-content", test_dictionary_waits_for_pages_with_content},
+        {"stores-share-a-budget-unless-hurried", test_stores_share_a_budget_unless_hurried},
+        {"stamps-do-not-wrap-while-a-sweep-waits", test_stamps_do_not_wrap_while_a_sweep_waits},
         {"old-pages-stay-old", test_old_pages_stay_old},
         {"damaged-page-is-refused", test_damaged_page_is_refused},
         {"full-tmpfs-gives-an-error", test_full_tmpfs_gives_an_error},

@@ -1,5 +1,7 @@
 test('virt-domain', executable('test-domain', 'test-domain.c', dependencies: domain_dep),
   suite: 'unit', protocol: 'tap')
+test('virt-prepare', executable('test-prepare', 'test-prepare.c', dependencies: domain_dep),
+  suite: 'unit', protocol: 'tap')
 test('virt-ram', executable('test-ram', 'test-ram.c', dependencies: virt_dep),
   suite: 'unit', protocol: 'tap')
 # The watcher and libvirt's connection last until the process exits.

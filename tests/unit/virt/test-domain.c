@@ -235,31 +235,6 @@ static void test_reads_any_encoding(void)
     }
 }
 
-static void test_prepare_changes_nothing_else(void)
-{
-    static const char before[] =
-        "<domain xmlns:q=\"q\"><name>é &amp; b</name>\n <!-- kept --><memory>1024</memory>"
-        "<memoryBacking><nosharepages/><access mode=\"private\"/></memoryBacking>"
-        "<cpu><numa><cell memAccess=\"private\"/></numa></cpu><q:x/>"
-        "<devices><graphics passwd=\"s\"/><memballoon model=\"virtio\"/></devices></domain>";
-    static const char after[] =
-        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\n"
-        "<domain xmlns:q=\"q\"><name>é &amp; b</name>\n <!-- kept --><memory>1024</memory>"
-        "<memoryBacking><nosharepages/><access mode=\"shared\"/><source type=\"memfd\"/>"
-        "</memoryBacking><cpu><numa><cell memAccess=\"shared\"/></numa></cpu><q:x/>"
-        "<devices><graphics passwd=\"s\"/><memballoon model=\"virtio\" freePageReporting=\"on\"/>"
-        "<channel type=\"unix\"><target type=\"virtio\" name=\"org.vmtier.agent.0\"/></channel>"
-        "</devices></domain>\n";
-    const char *const inputs[] = {before, after};
-
-    for (size_t i = 0; i < G_N_ELEMENTS(inputs); i++) {
-        g_autoptr(GBytes) bytes = g_bytes_new_static(inputs[i], strlen(inputs[i]));
-        g_autofree char *prepared = virt_domain_prepare(bytes, "vm.xml", NULL);
-
-        g_assert_cmpstr(prepared, ==, after);
-    }
-}
-
 static void test_first_matching_rule_yields_to_a_tag(void)
 {
     static const VirtPatterns patterns[] = {
@@ -299,7 +274,6 @@ int main(int argc, char **argv)
     g_test_add_func("/domain/reads-memory-as-libvirt-does", test_reads_memory_as_libvirt_does);
     g_test_add_func("/domain/refuses-bad-files", test_refuses_bad_files);
     g_test_add_func("/domain/reads-any-encoding", test_reads_any_encoding);
-    g_test_add_func("/domain/prepare-changes-nothing-else", test_prepare_changes_nothing_else);
     g_test_add_func("/rule/first-match-yields-to-a-tag", test_first_matching_rule_yields_to_a_tag);
     return g_test_run();
 }

@@ -17,13 +17,15 @@ static void on_domain(const VirtDomain *domain, void *data)
     seen->domain = virt_domain_ref(domain);
 }
 
-static void on_tagged(const VirtDomain *domain, const GError *error, void *data)
+static void on_tagged(const VirtDomain *domain, const Outlook *outlook, const GError *error,
+                      void *data)
 {
     Seen *seen = data;
 
     g_assert_no_error(error);
     g_assert_cmpint(domain->tag.vm_class, ==, VM_CLASS_BE);
     g_assert_cmpint(seen->domain->tag.vm_class, ==, VM_CLASS_BE);
+    g_assert_nonnull(outlook->reason);
     seen->answered = true;
 }
 
@@ -41,7 +43,7 @@ static void test_calls_back_only_from_the_main_loop(void)
     g_assert_cmpint(seen.domain->state, ==, VIRT_DOMAIN_RUNNING);
     g_assert_null(virt_problem(virt));
 
-    virt_set_tag(virt, "test", &(VmTagText){.vm_class = "be"}, false, on_tagged, &seen);
+    virt_set_tag(virt, "test", &(VmTagText){.vm_class = "be"}, VIRT_EDIT_NONE, on_tagged, &seen);
     while (!seen.answered)
         g_main_context_iteration(NULL, TRUE);
     /* Freeing it would have its thread close the driver while the process exits. */

@@ -52,11 +52,16 @@ static void read_bits(Engine *engine, EngineBits which, FrameRange range, uint64
     }
 }
 
+static void wait_while_hung(const _Atomic bool *hung)
+{
+    while (*hung)
+        g_usleep(200);
+}
+
 static void begin_call(FakeEngine *fake)
 {
     fake->calls++;
-    while (fake->hung)
-        g_usleep(200);
+    wait_while_hung(&fake->hung);
 }
 
 /* Returns whether the frame has changed. */
@@ -96,6 +101,8 @@ static int reclaim(Engine *engine, size_t count, EvictTarget target)
 
 static int64_t write_back(Engine *engine, uint64_t pool_bytes)
 {
+    wait_while_hung(&fake_of(engine)->pool_is_hung);
+
     FakeEngine *fake = fake_of(engine);
     uint64_t held_bytes = fake->pool_bytes;
     uint64_t freed_bytes = MIN(pool_bytes, held_bytes);

@@ -17,8 +17,9 @@ typedef struct {
     /* Set by the test. */
     _Atomic int evict_error; /* -errno */
     _Atomic int restore_error;
-    _Atomic bool pinned; /* evictions succeed, and take nothing */
-    _Atomic bool hung;   /* evictions and restores wait until this is cleared */
+    _Atomic bool pinned;       /* evictions succeed, and take nothing */
+    _Atomic bool pool_is_hung; /* write-backs wait until this is cleared */
+    _Atomic bool hung;         /* evictions and restores wait until this is cleared */
     _Atomic uint64_t pool_bytes;
     const char *alarm;
 

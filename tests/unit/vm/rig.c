@@ -150,6 +150,7 @@ void rig_set_up(Rig *rig, G_GNUC_UNUSED const void *unused)
     context->drivers = drivers;
     context->runtime = runtime_open(rig->dir, 0, NULL);
     context->tiers = tiers_new(&store);
+    context->courtesy = courtesy_new();
     context->attention = eventfd(0, EFD_NONBLOCK);
     context->changed = eventfd(0, EFD_NONBLOCK);
     g_assert_nonnull(context->runtime);
@@ -164,6 +165,7 @@ void rig_tear_down(Rig *rig, G_GNUC_UNUSED const void *unused)
     runtime_tidy(rig->context.runtime);
     runtime_free(rig->context.runtime);
     tiers_free(rig->context.tiers);
+    courtesy_free(rig->context.courtesy);
     close(rig->context.attention);
     close(rig->context.changed);
 

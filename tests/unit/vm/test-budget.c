@@ -2,6 +2,9 @@
 /* The budget loop, over VMs on fake drivers and a host whose memory the test sets. */
 #include "host/budget.h"
 
+#include <ftw.h>
+#include <stdio.h>
+
 #include "rig.h"
 #include "util/clock.h"
 
@@ -109,8 +112,12 @@ static void test_be_waits_over_budget(Fixture *f, G_GNUC_UNUSED const void *unus
     FakeEngine *be = rig_engine(rig_add_managed(&f->rig, "be", VM_CLASS_BE));
     uint64_t now_ns = clock_now_ns() + NS_PER_SECOND;
 
-    be->hung = true;
+    be->hung = be->pool_is_hung = true;
     configure(f, 32 * MIB);
+    /* After a cut it may grow a little, up to the ceiling. */
+    budget_look(f->budget, now_ns - NS_PER_SECOND / 2);
+    g_assert_cmpuint(frames_to_bytes((uint64_t)be->grant.frames), <=, RIG_VM_BYTES / 64);
+    be->pool_bytes = RIG_VM_BYTES / 32;
     g_assert_true(budget_look(f->budget, now_ns));
     g_assert_cmpint(be->grant.slack_frames, ==, 0);
     g_assert_cmpint(be->grant.frames, ==, 1);
@@ -118,7 +125,7 @@ static void test_be_waits_over_budget(Fixture *f, G_GNUC_UNUSED const void *unus
     g_assert_cmpint(be->grant.frames, ==, 0);
     budget_look(f->budget, now_ns + 10 * NS_PER_MS);
     g_assert_cmpint(be->grant.frames, ==, 1);
-    be->hung = false;
+    be->hung = be->pool_is_hung = false;
 }
 
 static void test_others_stand_in(Fixture *f, G_GNUC_UNUSED const void *unused)
@@ -232,6 +239,55 @@ static void test_choice_lasts(Fixture *f, G_GNUC_UNUSED const void *unused)
     g_assert_cmpuint(info_of(f).budget_bytes, ==, 500 * MIB);
 }
 
+static void write_in(const char *root, const char *name, const char *text)
+{
+    g_autofree char *path = g_build_filename(root, name, NULL);
+    g_autofree char *folder = g_path_get_dirname(path);
+
+    g_assert_cmpint(g_mkdir_with_parents(folder, 0700), ==, 0);
+    g_assert_true(g_file_set_contents(path, text, -1, NULL));
+}
+
+static int remove_entry(const char *path, G_GNUC_UNUSED const struct stat *status,
+                        G_GNUC_UNUSED int type, G_GNUC_UNUSED struct FTW *place)
+{
+    return remove(path);
+}
+
+static uint64_t allowed_bytes(const FakeEngine *fake)
+{
+    return frames_to_bytes((uint64_t)(fake->grant.frames + fake->grant.slack_frames));
+}
+
+static void test_rested_vm_meets_a_new_limit(Fixture *f, G_GNUC_UNUSED const void *unused)
+{
+    g_autofree char *root = g_dir_make_tmp("vmtier-XXXXXX", NULL);
+    g_autofree char *own = g_strdup_printf("proc/%d/cgroup", (int)getpid());
+    FakeEngine *lc = rig_engine(rig_add_managed(&f->rig, "lc", VM_CLASS_LC));
+    uint64_t now_ns = clock_now_ns();
+
+    budget_free(f->budget);
+    f->budget = budget_new(&f->rig.context, f->rig.vms, &(HostProbe){read_memory, root});
+    f->settings.follow_cgroups = true;
+    configure(f, 800 * MIB);
+    lc->evicted_frames = 4 * MIB / frame_size_bytes();
+    budget_look(f->budget, now_ns);
+    g_assert_cmpuint(allowed_bytes(lc), >, 300 * MIB);
+
+    write_in(root, own, "0::/vm\n");
+    write_in(root, "sys/fs/cgroup/vm/memory.max", "209715200\n");
+    write_in(root, "sys/fs/cgroup/vm/memory.current", "67108864\n");
+    budget_look(f->budget, now_ns += 2 * NS_PER_SECOND);
+    g_assert_cmpuint(allowed_bytes(lc), <=, 16 * MIB);
+
+    /* It grows, and asks at once. It gets half of what the limit leaves beside its reserve. */
+    lc->evicted_frames = 0;
+    budget_look(f->budget, now_ns + NS_PER_MS);
+    g_assert_cmpuint(allowed_bytes(lc), >, 16 * MIB);
+    g_assert_cmpuint(allowed_bytes(lc), <=, 44 * MIB);
+    g_assert_cmpint(nftw(root, remove_entry, 8, FTW_DEPTH | FTW_PHYS), ==, 0);
+}
+
 static void add(const char *path, void (*test)(Fixture *, const void *))
 {
     g_test_add(path, Fixture, NULL, set_up, test, tear_down);
@@ -250,6 +306,7 @@ int main(int argc, char **argv)
     add("/budget/leaves-a-tenth-available-by-default", test_automatic);
     add("/budget/keeps-the-last-reserve-whatever-it-is", test_last_reserve);
     add("/budget/stops-lc-at-the-last-reserve", test_lc_waits_at_last_reserve);
+    add("/budget/looks-for-new-limits-before-a-rested-vm-grows", test_rested_vm_meets_a_new_limit);
     add("/budget/keeps-the-choice-until-the-config-changes", test_choice_lasts);
     return g_test_run();
 }

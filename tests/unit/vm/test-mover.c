@@ -13,6 +13,7 @@
 typedef struct {
     FakeEngine *fake;
     Tracker *tracker;
+    Courtesy *courtesy;
     Mover *mover;
     int attention;
     int changed;
@@ -27,12 +28,14 @@ static void set_up(Fixture *f, const void *picks_victims)
     f->tracker = tracker_new_with_sampler(&f->fake->engine, NULL, VM_CLASS_BE, &options, NULL);
     f->attention = eventfd(0, EFD_NONBLOCK);
     f->changed = eventfd(0, EFD_NONBLOCK);
-    f->mover = mover_new(&f->fake->engine, f->tracker, f->attention, f->changed);
+    f->courtesy = courtesy_new();
+    f->mover = mover_new(&f->fake->engine, f->tracker, f->courtesy, f->attention, f->changed);
 }
 
 static void tear_down(Fixture *f, G_GNUC_UNUSED const void *unused)
 {
     g_clear_pointer(&f->mover, mover_free);
+    courtesy_free(f->courtesy);
     tracker_free(f->tracker);
     fake_engine_free(f->fake);
     close(f->attention);

@@ -1,0 +1,228 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+#include "policy/plan.h"
+
+#include "util/size.h"
+
+#define BISECTION_STEPS 48
+
+FenceRole plan_role(const Plan *plan, size_t i)
+{
+    return plan->roles ? plan->roles[i] : FENCE_INSIDE_WITH_POOL;
+}
+
+static uint64_t bytes_inside(FenceRole role, const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    if (role == FENCE_INSIDE)
+        return vm->resident_bytes - order->zero_bytes - order->evict_bytes - order->trial_bytes;
+    return role == FENCE_INSIDE_WITH_POOL ? planned_use(vm, order) : 0;
+}
+
+uint64_t fence_used_bytes(const FenceRole *roles, const ArbiterVm *vms, size_t count)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < count; i++)
+        bytes += bytes_inside(roles[i], &vms[i], &(ArbiterOrder){0});
+    return bytes;
+}
+
+uint64_t plan_use(const Plan *plan)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < plan->count; i++)
+        bytes += bytes_inside(plan_role(plan, i), &plan->vms[i], &plan->orders[i]);
+    return bytes;
+}
+
+bool plan_can_evict(const Plan *plan, const ArbiterVm *vm)
+{
+    return vm->class != VM_CLASS_OFF && !vm->stalled && (vm->disk_usable || plan->pool_has_room);
+}
+
+/* An LC VM may burst over the budget, so for that it is never evicted unseen. */
+static bool can_wait(const Plan *plan, const ArbiterVm *vm)
+{
+    return vm->census.can_hold_trial &&
+           (plan->is_patient || (plan->spares_lc && vm->class == VM_CLASS_LC));
+}
+
+static uint64_t all_cold(const ArbiterVm *vm)
+{
+    return vm->census.cold_bytes + (vm->disk_usable ? vm->census.refused_bytes : 0);
+}
+
+/* How much a VM has in a source and in all the colder ones. */
+static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order, Source source)
+{
+    const Census *census = &vm->census;
+    uint64_t all_cold_bytes = all_cold(vm);
+
+    switch (source) {
+    case SOURCE_COLD_IF_CALM:
+        return order->thrashing ? 0 : census->cold_bytes;
+    case SOURCE_COLD:
+        return census->cold_bytes;
+    case SOURCE_REFUSED_IF_CALM:
+        return order->thrashing ? 0 : all_cold_bytes;
+    case SOURCE_TRIAL:
+    case SOURCE_UNJUDGED:
+        return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes,
+                                       size_less(vm->resident_bytes, WORKING_BYTES)));
+    case SOURCE_WARM:
+        return size_less(vm->resident_bytes, WORKING_BYTES);
+    default:
+        return vm->resident_bytes;
+    }
+}
+
+static uint64_t available(const Plan *plan, size_t i, Stage stage)
+{
+    const ArbiterVm *vm = &plan->vms[i];
+    const ArbiterOrder *order = &plan->orders[i];
+
+    uint64_t above_min = size_less(vm->resident_bytes, vm->min_bytes);
+
+    if (vm->class != stage.class || plan_role(plan, i) < FENCE_INSIDE || vm->stalled)
+        return 0;
+    if (stage.source == SOURCE_ZEROS)
+        return size_less(MIN(vm->census.zero_bytes,
+                             size_less(above_min, order->evict_bytes + order->trial_bytes)),
+                         order->zero_bytes);
+    if (!plan_can_evict(plan, vm) ||
+        (stage.source == SOURCE_TRIAL &&
+         (!plan->is_patient || !can_wait(plan, vm) || order->thrashing)))
+        return 0;
+    if (stage.source == SOURCE_POOL)
+        return vm->disk_usable && plan_role(plan, i) == FENCE_INSIDE_WITH_POOL
+                   ? size_less(vm->pool_bytes, order->write_back_bytes)
+                   : 0;
+    /* The zeros are presumed to be among the coldest. */
+    return size_less(MIN(evictable_through(vm, order, stage.source), above_min),
+                     order->zero_bytes + order->evict_bytes + order->trial_bytes);
+}
+
+/* What a VM gives if each is to keep no more than level bytes a share. */
+static uint64_t portion(const Plan *plan, size_t i, Stage stage, double level)
+{
+    uint64_t most = available(plan, i, stage);
+
+    if (most == 0)
+        return 0;
+
+    const ArbiterVm *vm = &plan->vms[i];
+    double over = (double)planned_use(vm, &plan->orders[i]) - level * MAX(vm->shares, 1);
+    return over >= (double)most ? most : (uint64_t)MAX(over, 0);
+}
+
+static uint64_t total_portion(const Plan *plan, Stage stage, double level)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < plan->count; i++)
+        bytes += portion(plan, i, stage, level);
+    return bytes;
+}
+
+/* The highest level at which the stage yields need_bytes, or 0 if it never does. */
+static double find_level(const Plan *plan, Stage stage, uint64_t need_bytes)
+{
+    if (total_portion(plan, stage, 0) <= need_bytes)
+        return 0;
+
+    double low = 0;
+    double high = (double)plan_use(&(Plan){plan->vms, plan->orders, .count = plan->count});
+
+    for (int step = 0; step < BISECTION_STEPS; step++) {
+        double middle = (low + high) / 2;
+        uint64_t bytes = total_portion(plan, stage, middle);
+
+        if (bytes < need_bytes) {
+            high = middle;
+            continue;
+        }
+        low = middle;
+        if (bytes - need_bytes < frame_size_bytes())
+            break;
+    }
+    return low;
+}
+
+Destination plan_destination(const Plan *plan, const ArbiterVm *vm, bool last_resort)
+{
+    if (!vm->disk_usable)
+        return DESTINATION_POOL;
+    if (vm->class == VM_CLASS_BE || !plan->pool_exists)
+        return DESTINATION_DISK;
+    return last_resort ? DESTINATION_POOL_OR_DISK : DESTINATION_POOL;
+}
+
+static void add_eviction(Plan *plan, size_t i, Source source, uint64_t bytes)
+{
+    const ArbiterVm *vm = &plan->vms[i];
+    ArbiterOrder *order = &plan->orders[i];
+
+    order->evict_bytes += bytes;
+    if (order->evict_bytes <= vm->census.cold_bytes)
+        order->warmth = WARMTH_COLD;
+    else
+        order->warmth =
+            source == SOURCE_REFUSED_IF_CALM ? MAX(order->warmth, WARMTH_REFUSED) : WARMTH_ANY;
+
+    bool has_refused = order->warmth > WARMTH_COLD && vm->census.refused_bytes > 0;
+
+    if (order->destination != DESTINATION_POOL_OR_DISK)
+        order->destination = plan_destination(plan, vm, source >= SOURCE_WARM || has_refused);
+}
+
+static void add_to_order(Plan *plan, size_t i, Source source, uint64_t bytes)
+{
+    const ArbiterVm *vm = &plan->vms[i];
+    ArbiterOrder *order = &plan->orders[i];
+
+    if (source == SOURCE_ZEROS || source == SOURCE_POOL) {
+        *(source == SOURCE_ZEROS ? &order->zero_bytes : &order->write_back_bytes) += bytes;
+        return;
+    }
+    if (source >= SOURCE_TRIAL && can_wait(plan, vm)) {
+        uint64_t cold_bytes =
+            MIN(bytes, size_less(all_cold(vm), order->zero_bytes + order->evict_bytes));
+
+        order->trial_bytes += bytes - cold_bytes;
+        bytes = cold_bytes;
+        source = SOURCE_REFUSED_IF_CALM;
+    }
+    if (bytes > 0)
+        add_eviction(plan, i, source, bytes);
+}
+
+uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes)
+{
+    if (need_bytes == 0)
+        return 0;
+
+    double level = find_level(plan, stage, need_bytes);
+    uint64_t frame_bytes = frame_size_bytes();
+    for (size_t i = 0; i < plan->count; i++) {
+        uint64_t bytes = portion(plan, i, stage, level);
+
+        /* Whole frames: up if the VM has them, but never into its min. */
+        bytes = MIN(bytes + frame_bytes - 1, available(plan, i, stage)) / frame_bytes * frame_bytes;
+        if (bytes > 0)
+            add_to_order(plan, i, stage.source, bytes);
+        need_bytes = size_less(need_bytes, bytes);
+    }
+    return need_bytes;
+}
+
+void plan_drop_useless_trials(Plan *plan)
+{
+    for (size_t i = 0; i < plan->count; i++) {
+        ArbiterOrder *order = &plan->orders[i];
+
+        if (order->trial_bytes == 0 || trial_would_help(&plan->vms[i].census, order->trial_bytes))
+            continue;
+        add_eviction(plan, i, SOURCE_WARM, order->trial_bytes);
+        order->trial_bytes = 0;
+    }
+}

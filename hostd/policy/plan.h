@@ -1,0 +1,46 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* The orders that the arbiter is drawing up, and what each stage can add. Private to the folder. */
+#pragma once
+
+#include "policy/arbiter.h"
+
+/* A BE VM with less than this makes no progress at all, so this much is the very last to go. */
+#define WORKING_BYTES (4 * MIB)
+
+typedef enum {
+    SOURCE_ZEROS,
+    SOURCE_POOL,
+    SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */
+    SOURCE_COLD,
+    SOURCE_REFUSED_IF_CALM,
+    SOURCE_TRIAL, /* unjudged frames, if there is time for a trial */
+    SOURCE_UNJUDGED,
+    SOURCE_WARM,
+    SOURCE_REST,
+} Source;
+
+typedef struct {
+    VmClass class;
+    Source source;
+} Stage;
+
+typedef struct {
+    const ArbiterVm *vms;
+    ArbiterOrder *orders;
+    size_t count;
+    bool pool_exists;
+    bool pool_has_room;
+    const FenceRole *roles; /* NULL for all VMs with their pools */
+    bool spares_lc;         /* the limit is only the budget */
+    bool is_patient;        /* nobody waits for the room */
+} Plan;
+
+FenceRole plan_role(const Plan *plan, size_t i);
+/* What the VMs inside will use. */
+uint64_t plan_use(const Plan *plan);
+bool plan_can_evict(const Plan *plan, const ArbiterVm *vm);
+Destination plan_destination(const Plan *plan, const ArbiterVm *vm, bool last_resort);
+/* Takes from those with the most memory per share, and returns what is still needed. */
+uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes);
+/* The last step. What no trial would help with is ordered at once. */
+void plan_drop_useless_trials(Plan *plan);
