@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Fixtures and options for the system and lab tests."""
 
+import os
+
 import pytest
 
 from tests.lib import Harness
@@ -10,6 +12,11 @@ _open_harnesses: list[Harness] = []
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests marked slow")
+
+
+def pytest_sessionstart():
+    """Python's readline sets this behind the back of os.environ, and the CLI would obey it."""
+    os.unsetenv("COLUMNS")
 
 
 def pytest_collection_modifyitems(config, items):

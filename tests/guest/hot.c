@@ -15,6 +15,8 @@ static void *keep_busy(void *data)
         for (size_t i = own; i < spec->count && !hot->stopping; i += spec->threads) {
             visit(hot->pages, spec->first + i * spec->stride);
             hot->operations++;
+            if (spec->step_ms > 0)
+                usleep(spec->step_ms * 1000);
         }
         if (spec->pause_ms > 0)
             usleep(spec->pause_ms * 1000);

@@ -16,6 +16,7 @@ typedef struct HotSpec {
     size_t stride;
     size_t threads;
     unsigned long pause_ms; /* after each pass */
+    unsigned long step_ms;  /* after each page */
     bool write;
 } HotSpec;
 

@@ -20,7 +20,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-#define MAX_WORDS       8
+#define MAX_WORDS       9
 #define PAGEMAP_PRESENT (1ULL << 63)
 #define PAGEMAP_FRAME   ((1ULL << 55) - 1)
 
@@ -59,7 +59,7 @@ static const char *fill(Workload *workload, char **arguments, FILE *reply)
     return "the kinds are text, random and zero";
 }
 
-/* hot FIRST COUNT STRIDE THREADS PAUSE_MS WRITE */
+/* hot FIRST COUNT STRIDE THREADS PAUSE_MS WRITE STEP_MS */
 static const char *start_hot(Workload *workload, char **arguments, FILE *reply)
 {
     HotSpec spec = {
@@ -69,6 +69,7 @@ static const char *start_hot(Workload *workload, char **arguments, FILE *reply)
         .threads = number(arguments[3]),
         .pause_ms = number(arguments[4]),
         .write = number(arguments[5]) != 0,
+        .step_ms = number(arguments[6]),
     };
 
     (void)reply;
@@ -157,7 +158,7 @@ static const char *print_frames(Workload *workload, char **arguments, FILE *repl
 }
 
 static const Command commands[] = {
-    {"fill", 3, fill},           {"hot", 6, start_hot}, {"disk", 3, start_disk},
+    {"fill", 3, fill},           {"hot", 7, start_hot}, {"disk", 3, start_disk},
     {"stop", 1, stop},           {"pass", 1, pass},     {"counters", 0, print_counters},
     {"frames", 0, print_frames},
 };

@@ -16,9 +16,9 @@ from typing import Optional
 
 from tests.lab.pulse import Pulse
 from tests.lib import BUILD, ROOT, Harness, Kernel
-from tests.lib.base import CACHE, read_log, run, sparse_file
+from tests.lib.base import CACHE, DEBIAN, read_log, run, sparse_file
 from tests.lib.cpu import MISEMULATED, MODEL
-from tests.lib.image import COMMAND_LINE, Initramfs
+from tests.lib.image import COMMAND_LINE, STOCK_KERNELS, Initramfs
 from tests.lib.kvm import kvm_works
 
 CPU = f"{MODEL},-{MISEMULATED},+svm,+npt,+ssse3,+sse4.1,+sse4.2,+popcnt"
@@ -32,13 +32,14 @@ SCRATCH_MIB = 8192
 TIMEOUT_SECONDS = 900
 STOCK_MODULES = ("virtio_pci", "virtio_blk", "virtio_rng", "9pnet_virtio", "9p", "overlay",
                  "crc32c_generic", "ext4", "loop", "tun", "vhost_net", "fuse", "kvm_amd")
+INSTALLED_MODULES = ("zstd", "lz4", "zsmalloc")
 
 
 def environment() -> dict[str, str]:
     """What the tests get, wherever they run."""
     kept = {name: value for name, value in os.environ.items()
             if name.startswith(("VMTIER_", "PYTHON")) or name in ("CI", "XDG_CACHE_HOME")}
-    for version in ("6.1", "6.12"):
+    for version in STOCK_KERNELS:
         kept[Kernel.variable(version)] = str(Kernel.get(version).directory)
     return {**kept, "PATH": "/usr/bin:/usr/sbin", "LANG": "C.UTF-8", "VMTIER_LAB": "1",
             "VMTIER_ACCEL": "kvm"}
@@ -60,7 +61,8 @@ def run_here(command: list[str]) -> int:
 def build_emulator() -> Path:
     """Debian's TCG loses some interrupts around VMRUN, and delivers others twice."""
     output = BUILD / "lab-emulator"
-    patches = sorted((ROOT / "tests/lab/emulator").glob("*.patch"))
+    patches = sorted((ROOT / "tests/lab/emulator" / ("7.2" if DEBIAN == "12" else "10.0"))
+                     .glob("*.patch"))
     subprocess.check_call([str(ROOT / "scripts/build-qemu.sh"), "--output", str(output),
                            *(word for patch in patches for word in ("--patch", str(patch)))])
     return output / "bin/qemu-system-x86_64"
@@ -81,10 +83,19 @@ def make_scratch_disk(harness: Harness) -> Path:
     return disk
 
 
-def write_job(harness: Harness, command: list[str]) -> Path:
+def build_host_module(version: str) -> str:
+    """Nothing for the lab's own kernel, which takes no modules."""
+    if version == "lab":
+        return ""
+    release = version if version == "checked" else Kernel.get(version).release
+    return subprocess.check_output([str(ROOT / "scripts/build-module.sh"), "host", release],
+                                   text=True).strip()
+
+
+def write_job(harness: Harness, command: list[str], more: dict[str, str]) -> Path:
     job = harness.new_directory("job")
     variables = {"VMTIER_TIMEOUT": str(TIMEOUT_SECONDS), **environment(),
-                 "VMTIER_SCRATCH": "/scratch", "VMTIER_LAB": "emulated"}
+                 "VMTIER_SCRATCH": "/scratch", "VMTIER_LAB": "emulated", **more}
     (job / "build-path").write_text(str(BUILD))
     (job / "command").write_text(
         f"cd {shlex.quote(str(ROOT))} && exec {shlex.join(isolated(command, variables))}\n")
@@ -103,20 +114,31 @@ def numa_nodes() -> list[str]:
             "-numa", "node,memdev=node0,cpus=0", "-numa", "node,memdev=node1"]
 
 
-def debian_root(job: Path, image: Path) -> list[str]:
+def debian_root(job: Path, disk: Path, kernel: Kernel) -> list[str]:
     """Of the machine, that system sees only the checkout and the cache."""
     shutil.copy(ROOT / "tests/lab/init-systemd", job)
     (job / "machine-paths").write_text(f"{ROOT}\n{CACHE}\n")
-    return ["-drive", f"file={str(image).replace(',', ',,')},format=raw,if=virtio,snapshot=on"]
+    # What the kernel's package would bring, cut down to what an emulated depmod can bear.
+    installed = job / "lib/modules" / kernel.release
+    installed.mkdir(parents=True)
+    for file in (*kernel.module_files(INSTALLED_MODULES),
+                 *(kernel.directory / "lib/modules" / kernel.release).glob("modules.builtin*")):
+        shutil.copy(file, installed)
+    (installed / "modules.order").touch()
+    run(["depmod", "--basedir", job, kernel.release])
+    shutil.copy(kernel.directory / "config", job / f"config-{kernel.release}")
+    return ["-drive", f"file={str(disk).replace(',', ',,')},format=qcow2,if=virtio,cache=unsafe"]
 
 
-def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tuple[str, str]:
+def boot_and_run(command: list[str], version: str, disk: Optional[Path],
+                 boot: int) -> tuple[str, str]:
     """Returns the command's status, which is empty if the host died first, and the console."""
     kernel = Kernel.get(version)
     emulator = build_emulator()
     print(f"vmtier: booting the lab host on Linux {kernel.release}", file=sys.stderr)
     with Harness() as harness:
-        job = write_job(harness, command)
+        job = write_job(harness, command, {"VMTIER_HOST_MODULE": build_host_module(version),
+                                           "VMTIER_BOOT": str(boot)})
         console = harness.directory / "console.log"
         pulse = Pulse()
         harness.on_close(pulse.close)
@@ -127,7 +149,7 @@ def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tup
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
             "-serial", f"file:{console}", "-serial", "stdio", *pulse.arguments(),
             "-drive", f"file={make_scratch_disk(harness)},format=raw,if=virtio,cache=unsafe",
-            *(debian_root(job, image) if image else []),
+            *(debian_root(job, disk, kernel) if disk else []),
             *share("machine", Path("/"), ",readonly=on"), *share("build", BUILD),
             *share("job", job)], stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, bufsize=0,
             pass_fds=[pulse.port.fileno()])
@@ -143,8 +165,17 @@ def boot_and_run(command: list[str], version: str, image: Optional[Path]) -> tup
         return read_log(job / "status").strip(), read_log(console)
 
 
-def run_emulated(command: list[str], version: str, image: Optional[Path] = None) -> int:
-    status, console = boot_and_run(command, version, image)
+def run_emulated(command: list[str], version: str, image: Optional[Path] = None,
+                 boots: int = 1) -> int:
+    status = console = ""
+    with Harness() as harness:
+        disk = harness.directory / "root.qcow2" if image else None
+        if image and disk:
+            run(["qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", image.resolve(), disk])
+        for boot in range(1, boots + 1):
+            status, console = boot_and_run(command, version, disk, boot)
+            if status != "0":
+                break
     if status != "0":
         print(f"vmtier: the end of the lab host's console:\n{console[-4000:]}", file=sys.stderr)
     if not status:
@@ -155,11 +186,13 @@ def run_emulated(command: list[str], version: str, image: Optional[Path] = None)
 def main() -> int:
     parser = argparse.ArgumentParser(prog="./run lab", description=__doc__, allow_abbrev=False,
                                      epilog="Other arguments go to pytest.")
-    parser.add_argument("--kernel", choices=("lab", "6.1", "6.12"),
+    parser.add_argument("--kernel", choices=("lab", "checked", "6.1", "6.12"),
                         help="use the lab host even if KVM works here, with this kernel: "
-                             "ours (the default) or one of Debian's")
+                             "ours (the default), ours with KASAN and lockdep, or one of Debian's")
     parser.add_argument("--systemd", type=Path, metavar="IMAGE",
                         help="use the lab host, and boot it from this Debian disk with systemd")
+    parser.add_argument("--boots", type=int, default=1,
+                        help="with --systemd: run it all this often, with a reboot in between")
     parser.add_argument("--exec", nargs=argparse.REMAINDER, metavar="COMMAND",
                         help="run this command in place of pytest")
     options, rest = parser.parse_known_args()
@@ -170,7 +203,7 @@ def main() -> int:
     version: Optional[str] = options.kernel
     if not version and not options.systemd and kvm_works():
         return run_here(command)
-    return run_emulated(command, version or "lab", options.systemd)
+    return run_emulated(command, version or "lab", options.systemd, options.boots)
 
 
 if __name__ == "__main__":

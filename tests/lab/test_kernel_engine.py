@@ -14,6 +14,7 @@ from pathlib import Path
 import pytest
 
 from bench.lib.swap import ZSWAP, setting
+from tests.lab.stock import COLD_AFTER_SECONDS, CONFIG, swap_partition
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import run
 from tests.lib.churn import repeating
@@ -21,35 +22,7 @@ from tests.lib.host_memory import HostMemory
 
 FILL_MIB = 48
 HOT_MIB = 6
-COLD_AFTER_SECONDS = 3
 HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
-# An emulated host is slow, so the daemon gets more of it.
-CONFIG = f"""
-[policy]
-cold-after = {COLD_AFTER_SECONDS}s
-[sampling]
-period = 1s
-ageing-period = 2s
-cpu-budget = 20%
-urgent-cpu-budget = 20%
-[kernel]
-scan-cpu-budget = 10%
-"""
-
-
-@contextlib.contextmanager
-def swap_partition(harness):
-    """A partition on flash, since only that takes huge pages whole, past zswap."""
-    device = Path(run(["losetup", "--find", "--show", "--direct-io=on", harness.disk(512)])
-                  .stdout.strip())
-    with contextlib.ExitStack() as stack:
-        stack.callback(run, ["losetup", "--detach", device])
-        stack.enter_context(setting(Path(f"/sys/block/{device.name}/queue/rotational"), "0"))
-        run(["mkswap", device])
-        run(["swapon", "--priority", "32767", device])
-        stack.callback(run, ["swapoff", device])
-        stack.enter_context(setting(ZSWAP / "enabled", "Y"))
-        yield device
 
 
 class Scene:
@@ -204,12 +177,19 @@ def test_a_cgroup_limit_acts_as_a_max(harness, scene):
     def current():
         return int((scene.lc.cgroup / "memory.current").read_text()) - scene.lc.stat("file")
 
+    def may_write():
+        return scene.lc.settings().get("memory.zswap.writeback", "1") == "1"
+
+    def has_reserve():
+        # At the limit the kernel must be able to take pages that do not compress, at any moment.
+        assert all(may_write() for _ in range(20))
+        return current() < before - 12 * MIB
+
     scene.manage(harness)
     before = current()
     with setting(scene.lc.cgroup / "memory.max", str(before + 24 * MIB)):
-        wait_for(lambda: current() < before - 12 * MIB, "it to make its reserve")
-        # At the limit itself the kernel must be able to take pages that do not compress.
-        assert scene.lc.settings().get("memory.zswap.writeback", "1") == "1"
+        wait_for(may_write, "it to open the disk")
+        wait_for(has_reserve, "it to make its reserve")
 
 
 def test_min_holds_against_the_kernels_own_reclaim(harness, scene):
@@ -300,8 +280,8 @@ def test_cgroup_is_given_up_while_it_is_shared(harness, scene):
 def test_zswap_is_named_and_not_switched_on(harness, scene):
     daemon = scene.manage(harness)
     with setting(ZSWAP / "enabled", "N"):
-        wait_for(lambda: f"echo Y >{ZSWAP}/enabled" in (daemon.vm("lc")["engine_limits"] or ""),
-                 "the fix")
+        wait_for(lambda: "zswap is off; switch it on with `vmtier setup`"
+                 in (daemon.vm("lc")["engine_limits"] or ""), "the fix")
         assert (ZSWAP / "enabled").read_text() == "N\n"
 
 

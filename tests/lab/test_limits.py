@@ -59,20 +59,30 @@ def test_lc_vms_wait_at_the_hosts_last_reserve(harness):
     assert sum(daemon.vm(name)["throttled_faults"] for name in "ab") > 0
 
 
+def all_pages_by_node(vm, mib):
+    """Only mapped pages count, and sampling or a join may unmap some at any time."""
+    def count():
+        vm.verify()
+        pages = pages_by_node(vm)
+        return sum(pages.values()) >= mib * MIB // PAGE and pages
+
+    return wait_for(count, "all of its pages to be mapped")
+
+
 def test_pages_land_on_the_node_that_the_vm_is_bound_to(harness):
     daemon, (vm,) = bound_vms(harness, ["bound"], 16)
     vm.fill(8)
     vm.fill(8, "random")
-    assert pages_by_node(vm) == {1: 16 * MIB // PAGE}
+    assert all_pages_by_node(vm, 16) == {1: 16 * MIB // PAGE}
 
     daemon.cli("reclaim", "bound", "all")
     vm.verify()
-    assert pages_by_node(vm) == {1: 16 * MIB // PAGE}
+    assert all_pages_by_node(vm, 16) == {1: 16 * MIB // PAGE}
 
     daemon.cli("reclaim", "bound", "all")
     daemon.cli("release", "bound")
     vm.verify()
-    assert pages_by_node(vm) == {1: 16 * MIB // PAGE}
+    assert all_pages_by_node(vm, 16) == {1: 16 * MIB // PAGE}
 
 
 def test_vms_that_are_bound_to_a_node_share_what_it_has(harness):

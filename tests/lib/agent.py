@@ -19,8 +19,9 @@ AGENT = BUILD / "guest-agent/vmtier-agent-static"
 
 
 def agent_image(kernel: str, append: str = "") -> Image:
-    module = subprocess.check_output(
-        [str(ROOT / "guest-agent/build-module.sh"), Kernel.get(kernel).release], text=True)
+    release = kernel if kernel == "newest" else Kernel.get(kernel).release
+    module = subprocess.check_output([str(ROOT / "scripts/build-module.sh"), "guest", release],
+                                     text=True)
     return Image(kernel=kernel, append=append, files={
         "/vmtier_guest.ko": Path(module.strip()),
         "/bin/vmtier-agent": require_built(AGENT),

@@ -99,7 +99,8 @@ class Peer:
         kind = Type(struct.unpack_from("=I", packet)[0])
         if kind == Type.HELLO:
             flags, instance, name, *policy = struct.unpack("=12xI8x16s256s32s32s32s32s", packet)
-            self.hello = Hello(bool(flags), instance, _text(name), [*map(_text, policy)], *fds)
+            self.hello = Hello(bool(flags & 1), instance, _text(name), [*map(_text, policy)],
+                               *fds)
         elif kind == Type.BLOCK:
             serial, address, size = struct.unpack("=8xQQQ", packet)
             self.blocks[serial] = Block(serial, address, size, *fds)

@@ -2,6 +2,7 @@
 """Paths, waiting and child processes."""
 
 import os
+import platform
 import subprocess
 import time
 from pathlib import Path
@@ -12,6 +13,7 @@ BUILD = ROOT / "build"
 QEMU = Path(os.environ.get("VMTIER_QEMU", BUILD / "qemu/bin/qemu-system-x86_64"))
 STOCK_QEMU = Path("/usr/bin/qemu-system-x86_64")
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "vmtier"
+DEBIAN = platform.freedesktop_os_release().get("VERSION_ID")
 
 PAGE = 4096
 MIB = 1 << 20

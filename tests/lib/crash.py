@@ -14,6 +14,7 @@ CONFIG = """
 [pool]
 limit = {pool_mib}MiB
 recompress-after = 100ms
+recompress-budget = 100%
 [tiers]
 cool-after = 100ms
 [tier small]

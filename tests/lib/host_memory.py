@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A domain's memory by the host kernel's own counters, which owe nothing to the daemon's."""
 
+import functools
+import os
 import re
 import struct
 from pathlib import Path
@@ -44,15 +46,31 @@ class HostMemory:
         reply = self.domain.virsh("qemu-monitor-command", "--hmp", f"gpa2hva {guest_address:#x}")
         return int(reply.split()[-1], 16)
 
-    def present_share(self, addresses: Iterable[int]) -> float:
-        """The share of these guest pages that QEMU has mapped. For one RAM block under 2 GiB."""
-        base = self.host_address(0)
+    @functools.cached_property
+    def base(self) -> int:
+        """Where guest RAM starts. For one RAM block under 2 GiB."""
+        return self.host_address(0)
+
+    def _entries(self, addresses: Iterable[int]) -> list[int]:
         offsets = list(addresses)
         with (self.process / "pagemap").open("rb", buffering=0) as pagemap:
-            pagemap.seek(base // PAGE * 8)
+            pagemap.seek(self.base // PAGE * 8)
             entries = pagemap.read((max(offsets) // PAGE + 1) * 8)
-        present = [struct.unpack_from("Q", entries, at // PAGE * 8)[0] >> 63 for at in offsets]
-        return float(sum(present) / len(present))
+        return [struct.unpack_from("Q", entries, at // PAGE * 8)[0] for at in offsets]
+
+    def present_share(self, addresses: Iterable[int]) -> float:
+        """The share of these guest pages that QEMU has mapped."""
+        present = [entry >> 63 for entry in self._entries(addresses)]
+        return sum(present) / len(present)
+
+    def huge_share(self, addresses: Iterable[int]) -> float:
+        """The share of them that are part of a huge page."""
+        compound = 1 << 15 | 1 << 16
+        with Path("/proc/kpageflags").open("rb", buffering=0) as flags:
+            huge = [entry >> 63 and bool(compound & int.from_bytes(
+                os.pread(flags.fileno(), 8, entry % (1 << 55) * 8), "little"))
+                for entry in self._entries(addresses)]
+        return sum(huge) / len(huge)
 
     @property
     def cgroup(self) -> Path:

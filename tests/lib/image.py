@@ -8,12 +8,14 @@ import re
 import shutil
 import subprocess
 import tempfile
+import unittest
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Mapping, Sequence, Union
 
-from .base import BUILD, ROOT, require_built, run
+from .base import BUILD, DEBIAN, ROOT, require_built, run
 
+STOCK_KERNELS = ("6.1", "6.12") if DEBIAN == "12" else ("6.12",)
 BASE_MODULES = ("virtio_pci", "virtio_console", "virtio_blk")
 
 # Boots fast under emulation, and does not take a long host fault for a hardware failure.
@@ -35,7 +37,9 @@ class Kernel:
     @staticmethod
     @functools.cache
     def get(version: str = "6.12") -> "Kernel":
-        """6.1 or 6.12 for Debian's stock kernels, or lab for ours. Fetches it if need be."""
+        """6.1, 6.12 or newest for Debian's kernels, lab or checked for ours. May fetch it."""
+        if version == "6.1" and version not in STOCK_KERNELS:
+            raise unittest.SkipTest("only Debian 12 has Linux 6.1")
         # The lab host has neither a network nor the time to ask apt.
         known = os.environ.get(Kernel.variable(version))
         directory = Path(known or subprocess.check_output(

@@ -6,6 +6,7 @@ import grp
 import json
 import os
 import pwd
+import re
 import signal
 import stat
 import subprocess
@@ -214,12 +215,14 @@ class Domain(Machine):
     def restore(self) -> None:
         self.libvirtd.virsh("restore", self.directory / "saved")
 
-    def migrate(self, target: Libvirtd, *options: str) -> None:
+    def migrate(self, target: Libvirtd, *options: str, emulator: Optional[Path] = None) -> None:
         """Migrates live, over a Unix socket. From then on this object stands for the new QEMU."""
         # Both ends share a file system, and the source removes its shell socket as it ends.
         moved = target.harness.new_directory("migrated") / "shell.sock"
         hand_over(moved.parent)
         xml = self.virsh("dumpxml", "--migratable").replace(str(self.shell.path), str(moved))
+        if emulator:
+            xml = re.sub("<emulator>.*<", f"<emulator>{emulator}<", xml)
         (self.directory / "migrated.xml").write_text(xml)
         self.virsh("migrate", "--live", "--unsafe", "--desturi", target.uri,
                    "--migrateuri", f"unix://{moved.parent}/migration.sock",

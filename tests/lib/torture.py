@@ -36,6 +36,7 @@ class Tally:
     # counts with it, so this is a lower bound.
     verified_swap_ins: int = 0
     guest_swap_ins: int = 0
+    huge_sightings: int = 0  # of a VM that has huge pages, after an event
     recovery_seconds: list[float] = field(default_factory=list)
     crash_points: Counter[str] = field(default_factory=Counter)
     events: Counter[str] = field(default_factory=Counter)
@@ -46,7 +47,8 @@ class Torture:
         self.dice = random.Random(seed)
         self.tally = Tally()
         self.disk = FaultyDisk(harness)
-        self.scene = CrashScene(harness, 56, f"[tier faulty]\npath = {self.disk.path}\n")
+        self.scene = CrashScene(harness, 56, "[policy]\ncold-after = 300ms\n"
+                                f"[tier faulty]\npath = {self.disk.path}\n")
         self.daemon = self.scene.daemon
         self.scene.ask("budget", "1GiB")  # while the guest boots
         self.scene.vms[0].fill(40)
@@ -69,6 +71,11 @@ class Torture:
 
     def change_budget(self) -> None:
         self.scene.ask("budget", self.dice.choice(BUDGETS_MIB) * MIB)
+
+    def make_room(self) -> None:
+        """Until the budget next changes, each new daemon makes huge pages."""
+        self.scene.ask("budget", "1GiB")
+        time.sleep(0.5)
 
     def break_disk(self) -> None:
         self.disk.set(**self.dice.choice([
@@ -130,6 +137,7 @@ class Torture:
         answer = self.daemon.cli("status", "--json", check=False)
         for vm in json.loads(answer.stdout)["vms"] if answer.returncode == 0 else []:
             assert "behind the pager's back" not in (vm["alarm"] or "")
+            self.tally.huge_sightings += vm["huge_bytes"] > 0
             count = vm["swap_ins_pool"] + vm["swap_ins_disk"]
             more = max(count - self._swap_ins.get(vm["name"], 0), 0)
             self._swap_ins[vm["name"]] = count
@@ -176,11 +184,11 @@ class Torture:
     def _one_life(self, seconds: float) -> None:
         events: list[Callable[[], None]] = [
             self.evict, self.release, self.visit, self.drain_tier, self.change_budget,
-            self.break_disk, self.stall_vm, self.arrive, self.burst, self.crowd]
+            self.break_disk, self.stall_vm, self.arrive, self.burst, self.crowd, self.make_room]
         point = self._restart()
         deadline = time.monotonic() + seconds
         while self.daemon.running and time.monotonic() < deadline:
-            (event,) = self.dice.choices(events, weights=[30, 1, 1, 1, 2, 2, 1, 0.5, 0.5, 0.5])
+            (event,) = self.dice.choices(events, weights=[30, 1, 1, 1, 2, 2, 1, 0.5, 0.5, 0.5, 2])
             event()
             self.tally.events[event.__name__] += 1
             self._count_swap_ins()

@@ -53,13 +53,15 @@ class Workload:
         return Counters(**self._ask("fill", _pages(mib), kind, seed, timeout=timeout))
 
     def hot(self, mib: float, first_mib: float = 0, stride: int = 1, write: bool = False,
-            threads: int = 1, pause_ms: int = 50) -> None:
+            threads: int = 1, pause_ms: int = 50, step_ms: int = 0) -> None:
         """Keeps mib busy, in place of the earlier hot set: each stride-th page from first_mib on.
 
         A reader checks one word of a page; a writer checks all of it, then writes all of it.
-        Threads pause after each pass. With a pause of 0, operations measures throughput.
+        Threads pause after each pass, and for step_ms after each page. With no pause, operations
+        measures throughput.
         """
-        self._ask("hot", _pages(first_mib), _pages(mib), stride, threads, pause_ms, int(write))
+        self._ask("hot", _pages(first_mib), _pages(mib), stride, threads, pause_ms, int(write),
+                  step_ms)
 
     def stop_hot(self) -> None:
         self._ask("stop", "hot")

@@ -6,7 +6,8 @@ Each *.toml file in this folder is a list of [[mutant]] tables with these keys:
   name      unique; by convention it starts with the hazard, as in h1-no-pin-check
   file      a path in the project, or qemu:PATH for one in the patched QEMU
   old, new  text that occurs exactly once in the file, and what takes its place
-  test      a pytest node (one in tests/lab runs in the lab), or unit:NAME for a meson test
+  test      a pytest node (one in tests/lab or tests/module runs in the lab), or unit:NAME for a
+            meson test
   expect    optional: a regular expression that the failure's output must match
 """
 
@@ -111,6 +112,8 @@ def build_project(mutant: Mutant) -> dict[str, str]:
     build = copy_project(mutant)
     if mutant.file.startswith("guest-agent/module/"):
         return {"VMTIER_MODULE_SOURCES": str(WORK / "source/guest-agent/module")}
+    if mutant.file.startswith("host-module/"):
+        return {"VMTIER_HOST_MODULE_SOURCES": str(WORK / "source/host-module")}
     if mutant.file.startswith(("debian/", "dist/")):
         return {"VMTIER_PACKAGING": str(WORK / "source")}
     programs = {"VMTIER_DAEMON": "hostd/vmtierd", "VMTIER_CLI": "cli/vmtier",
@@ -119,16 +122,19 @@ def build_project(mutant: Mutant) -> dict[str, str]:
     return {variable: str(build / program) for variable, program in programs.items()}
 
 
-def run_test(test: str, mutant: Optional[Mutant]) -> "subprocess.CompletedProcess[str]":
+def run_test(test: str, mutant: Optional[Mutant],
+             kernel: Optional[str]) -> "subprocess.CompletedProcess[str]":
     env = {**os.environ, "VMTIER_TIMEOUT": TEST_TIMEOUT}
     command: Arguments
     if test.startswith("unit:"):
         command = ["meson", "test", "--print-errorlogs", "-C", copy_project(mutant),
                    test.removeprefix("unit:")]
     else:
-        in_lab = test.startswith("tests/lab/")
-        command = [sys.executable, "-m", "tests.lab.host" if in_lab else "pytest",
-                   "--slow", "--exitfirst", "--tb=short", test]
+        in_lab = test.startswith(("tests/lab/", "tests/module/"))
+        kernel = kernel or ("6.12" if test.startswith("tests/module/") else None)
+        command = [sys.executable, "-m", "tests.lab.host" if in_lab or kernel else "pytest",
+                   "--slow", "--exitfirst", "--tb=short", test,
+                   *(["--kernel", kernel] if kernel else [])]
         if in_lab:  # it is slower, and has a timeout of its own
             env = dict(os.environ)
         if mutant:
@@ -137,16 +143,16 @@ def run_test(test: str, mutant: Optional[Mutant]) -> "subprocess.CompletedProces
 
 
 @functools.cache
-def passes_unchanged(test: str) -> bool:
-    done = run_test(test, None)
+def passes_unchanged(test: str, kernel: Optional[str]) -> bool:
+    done = run_test(test, None, kernel)
     (WORK / "unchanged.log").write_text(done.stdout + done.stderr)
     return done.returncode == 0
 
 
-def is_caught(mutant: Mutant) -> bool:
-    if not passes_unchanged(mutant.test):
+def is_caught(mutant: Mutant, kernel: Optional[str]) -> bool:
+    if not passes_unchanged(mutant.test, kernel):
         raise Unusable(f"{mutant.test} fails without it")
-    done = run_test(mutant.test, mutant)
+    done = run_test(mutant.test, mutant, kernel)
     log = WORK / f"{mutant.name}.log"
     log.write_text(done.stdout + done.stderr)
     # Both pytest and meson exit with 1 for a failed test, and with more for other trouble.
@@ -157,10 +163,10 @@ def is_caught(mutant: Mutant) -> bool:
     return done.returncode == 1
 
 
-def judge(mutant: Mutant, check_only: bool) -> bool:
+def judge(mutant: Mutant, check_only: bool, kernel: Optional[str]) -> bool:
     try:
         mutant.apply(source_of(mutant))
-        good = check_only or is_caught(mutant)
+        good = check_only or is_caught(mutant, kernel)
         verdict = "applies" if check_only else "caught" if good else f"SURVIVED {mutant.test}"
     except Unusable as error:
         good, verdict = False, f"UNUSABLE: {error}"
@@ -173,6 +179,8 @@ def main() -> int:
                                      formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("names", nargs="*", metavar="NAME", help="a name, or a pattern: 'h1-*'")
     parser.add_argument("--check", action="store_true", help="only check that each still applies")
+    parser.add_argument("--kernel", choices=("6.1", "6.12"),
+                        help="run system tests in the lab host, on this kernel of Debian's")
     options = parser.parse_args()
 
     mutants = load()
@@ -182,7 +190,7 @@ def main() -> int:
     chosen = [mutant for mutant in mutants
               if any(fnmatch.fnmatch(mutant.name, pattern) for pattern in options.names or "*")]
     WORK.mkdir(parents=True, exist_ok=True)
-    passed = sum(judge(mutant, options.check) for mutant in chosen)
+    passed = sum(judge(mutant, options.check, options.kernel) for mutant in chosen)
     print(f"{passed} passed, {len(chosen) - passed} failed")
     return 0 if passed == len(chosen) else 1
 

@@ -23,11 +23,13 @@ def dpkg(*words: str, check: bool = True) -> "subprocess.CompletedProcess[str]":
     return run(["dpkg", *words], check)
 
 
+def newest_package(name: str) -> Path:
+    return max((BUILD / "packages").glob(f"{name}_*.deb"), key=lambda path: path.stat().st_mtime)
+
+
 def install(*names: str) -> None:
     """Also upgrades: dpkg treats the installed version like any other."""
-    newest = (max((BUILD / "packages").glob(f"{name}_*.deb"), key=lambda path: path.stat().st_mtime)
-              for name in names)
-    dpkg("--install", *map(str, newest))
+    dpkg("--install", *(str(newest_package(name)) for name in names))
 
 
 def journal(*words: str) -> str:

@@ -12,6 +12,7 @@ import pytest
 from tests.lib import MIB, STOCK_QEMU, wait_for
 from tests.lib.base import run
 from tests.lib.host_memory import HostMemory
+from tests.lib.interface import free_port, get
 from tests.lib.native import NativeVm
 from tests.service.host import (CONFIG, QEMU, UNIT, InstalledLibvirtd, Service, dpkg, install,
                                 journal)
@@ -42,8 +43,9 @@ def domain(service, running_domain):
     """Its workload is on disk, and has every byte after the test."""
     assert service.wait_managed("web")["engine"] == "pager"
     _, pages = running_domain.workload.addresses()
-    service.cli("reclaim", "web", "all")
-    assert running_domain.resident_share(pages) < 0.05
+    # The guest's kernel may bring some back, as when it makes a huge page of them.
+    wait_for(lambda: service.cli("reclaim", "web", "all")
+             and running_domain.resident_share(pages) < 0.05, "the workload to be on disk")
     running_domain.workload.hot(2, write=True, pause_ms=500)
     yield running_domain
     running_domain.workload.verify()
@@ -213,7 +215,7 @@ def test_h12_a_descriptor_that_apparmor_drops_is_named_as_the_cause(service, bar
     """AppArmor checks a passed descriptor only if a confined process has opened it."""
     original = RULES.read_text()
     with service.confined():
-        RULES.write_text(original.replace("/dev/userfaultfd rw,", ""))
+        RULES.write_text(original.replace("/dev/userfaultfd rw,", "deny /dev/userfaultfd rw,"))
         bare.virsh("start", "--paused")
         vm = service.wait_settled("bare")
         assert vm["state"] == "unmanaged" and "AppArmor" in vm["reason"]
@@ -245,6 +247,50 @@ def test_the_kernel_engine_works_from_within_the_sandbox(harness, service, libvi
     service.cli("release", "plain")
     wait_for(lambda: memory.settings() == original, "its cgroup to be as it was")
     plain.workload.verify()
+
+
+def test_one_command_gives_the_pager_to_a_domain_with_the_hosts_cpu(harness, service, libvirtd):
+    def pass_cpu_through(tree):
+        tree.find("cpu").clear()
+        tree.find("cpu").set("mode", "host-passthrough")
+
+    def set_(*words):
+        return " ".join(service.cli("set", "usual", *words).stdout.split())
+
+    usual = libvirtd.domain("usual", memory_mib=64, qemu=STOCK_QEMU, memory_backing="", start=False,
+                            edit=pass_cpu_through)
+    harness.on_close(lambda: libvirtd.virsh("undefine", "usual"))
+    harness.on_close(lambda: libvirtd.virsh("destroy", "usual", check=False))
+    assert "--prepare would give it the pager" in set_("--class", "lc")
+    before = usual.virsh("dumpxml", "--inactive")
+
+    said = set_("--prepare")
+    assert "nested in this one will stop working" in said and "Verdict the pager" in said
+    usual.virsh("start", "--paused")
+    assert service.wait_settled("usual")["engine"] == "pager"
+    set_("--unprepare")
+    assert usual.virsh("dumpxml", "--inactive") == before
+
+
+def test_doctor_and_a_metric_say_when_debian_has_a_newer_qemu(harness, service):
+    def update(version):
+        (harness.directory / "Packages").write_text(
+            f"Package: qemu-system-data\nVersion: {version}\nArchitecture: all\n")
+        sources.write_text(f"deb [trusted=yes] file:{harness.directory} ./\n")
+        run(["apt-get", "update"])
+        return " ".join(service.cli("doctor", check=False).stdout.split()), get(port, "/metrics")
+
+    built = run(["dpkg-query", "-Wf", "${Built-Using}", "vmtier-qemu"]).stdout.split()[-1][:-1]
+    sources, original, port = Path("/etc/apt/sources.list"), CONFIG.read_text(), free_port()
+    harness.on_close(lambda: CONFIG.write_text(original))
+    CONFIG.write_text(f"{original}\n[metrics]\nlisten = {port}\n")
+    run(["systemctl", "reload", UNIT])
+
+    findings, page = update(built + "+u1")
+    assert f"QEMU {built}, and Debian has updated that to {built}+u1" in findings
+    assert "\nvmtier_qemu_outdated 1\n" in page
+    findings, page = update(built)
+    assert "Debian has updated" not in findings and "\nvmtier_qemu_outdated 0\n" in page
 
 
 def test_the_qemu_of_a_domain_cannot_be_removed(running_domain):

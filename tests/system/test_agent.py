@@ -1,11 +1,15 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """The real daemon, agent and module together."""
 
+import re
+import time
+
 import pytest
 
-from tests.lib import MIB, wait_for
+from tests.lib import MIB, ROOT, wait_for
 from tests.lib.agent import (agent_image, channel_arguments, mlocked_bytes, numbers, start_agent,
                              start_swap, stop_agent, wait_agent)
+from tests.lib.image import STOCK_KERNELS
 
 LOAD_MIB = 32
 MOST = LOAD_MIB * MIB * 9 // 10
@@ -47,8 +51,14 @@ def test_the_guests_reclaim_restores_evicted_pages_only_without_the_agent(daemon
         guest.run(f"echo 1G >{GROUP}/memory.reclaim || true")
         return guest.resident_share(addresses)
 
+    def has_hidden_all():
+        before = daemon.vm(guest.name)["agent"]["hidden_bytes"]
+        time.sleep(2)
+        return daemon.vm(guest.name)["agent"]["hidden_bytes"] <= before
+
     _, addresses = guest.workload.addresses()
     evict_and_wait(daemon, guest)
+    wait_for(has_hidden_all, "the agent to catch up")
     assert share_restored_by_reclaim() < 0.1
     stop_agent(guest)
     assert share_restored_by_reclaim() > 0.9
@@ -98,10 +108,31 @@ def test_starts_again_after_a_reboot(daemon, guest):
     guest.workload.verify()
 
 
+def test_status_says_when_the_guests_kernel_is_why_there_is_no_module(daemon, guest):
+    def reason_under(release):
+        guest.run(f"echo {release} >/tmp/release")
+        stop_agent(guest)
+        guest.run("rmmod vmtier_guest || true")
+        wait_agent(daemon, guest.name, "absent")
+        start_agent(guest, module=False)
+        wait_for(lambda: daemon.vm(guest.name)["agent"]["available_bytes"], "a report")
+        assert daemon.vm(guest.name)["agent"]["state"] == "no-module"
+        return daemon.vm(guest.name)["agent"]["reason"]
+
+    pattern = re.search('KERNEL="(.*)"', (ROOT / "guest-agent/module/dkms.conf").read_text())[1]
+    guest.run("touch /tmp/release && mount --bind /tmp/release /proc/sys/kernel/osrelease")
+    for release in "6.0.9", "6.1.0-9-amd64", "6.19.3", "7.3+deb13", "7.4.0", "7.30.1":
+        assert bool(reason_under(release)) == (not re.match(pattern, release)), release
+    assert "guest's kernel" in " ".join(daemon.cli("status", guest.name).stdout.split())
+    guest.run("umount /proc/sys/kernel/osrelease")
+    stop_agent(guest)
+    start_agent(guest)
+
+
 def test_prepare_adds_the_channel_and_it_follows_a_migration(harness):
     source, target = harness.libvirtd(), harness.libvirtd()
     first, second = (harness.daemon("1GiB", libvirtd=end) for end in (source, target))
-    domain = source.domain("guest", image=agent_image("6.1"), start=False)
+    domain = source.domain("guest", image=agent_image(STOCK_KERNELS[0]), start=False)
     first.cli("set", domain.name, "--class", "be", "--prepare")
     domain.start()
     first.wait_managed(domain.name)

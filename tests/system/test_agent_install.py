@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""The guest's package in a Debian 12 guest with systemd, udev and DKMS. The tests go in order."""
+"""The guest's package in Debian guests with systemd, udev and DKMS. The tests go in order."""
 
 import contextlib
 import hashlib
@@ -12,10 +12,10 @@ import pytest
 from tests.lib import ROOT, STOCK_QEMU, Image, Kernel, wait_for
 from tests.lib.agent import CHANNEL, MockHost
 from tests.lib.base import run
+from tests.lib.image import STOCK_KERNELS
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(3600)]
 
-KERNEL = "6.1"
 # The compiler may be emulated.
 SLOW_SECONDS = 2400
 INSTALL = "DEBIAN_FRONTEND=noninteractive apt-get install --yes /root/vmtier-agent.deb"
@@ -56,24 +56,25 @@ def package(module_harness):
     return Path(built.stdout.strip())
 
 
-def boot(harness, package):
-    """Debian with the package in /root, and without the agent's port."""
+def boot(harness, package, kernel=STOCK_KERNELS[0]):
+    """This machine's Debian, or Debian 13 for the newest kernel. It has the package in /root."""
     # The guest has no network, so the package's dependencies are there already.
-    disk = run([ROOT / "scripts/debian-disk.sh", "udev", "dkms", "cloud-init", "curl",
-                "linux-headers-amd64", f"linux-headers-{Kernel.get(KERNEL).release}"],
-               timeout=SLOW_SECONDS).stdout.strip()
-    image = Image(KERNEL, modules=["crc32c_generic", "ext4"], files={
+    more = ["--newest"] if kernel == "newest" else ["cloud-init", "curl", "linux-headers-amd64"]
+    disk = run([ROOT / "scripts/debian-disk.sh", *more, "udev", "dkms",
+                f"linux-headers-{Kernel.get(kernel).release}"], timeout=SLOW_SECONDS).stdout.strip()
+    image = Image(kernel, modules=["crc32c_generic"] * (kernel != "newest") + ["ext4"], files={
         "/init": SWITCH_ROOT, "/shell.service": SHELL_UNIT, "/vmtier-agent.deb": package})
     return harness.guest(image=image, memory_mib=768, qemu=STOCK_QEMU, args=[
         "-drive", f"file={disk},format=raw,if=virtio,snapshot=on",
         "-chardev", f"socket,id=agent,path={harness.directory}/agent.sock,server=on,wait=off"])
 
 
-@pytest.fixture(scope="module")
-def guest(module_harness, package):
-    guest = boot(module_harness, package)
+@pytest.fixture(scope="module", params=[STOCK_KERNELS[0], "newest"])
+def guest(request, module_harness, package):
+    guest = boot(module_harness, package, request.param)
     guest.run(INSTALL, SLOW_SECONDS)
-    return guest
+    yield guest
+    guest.kill()
 
 
 @pytest.fixture
@@ -102,7 +103,7 @@ def assert_hides(guest, host):
 
 
 def test_one_command_builds_the_module_and_starts_nothing_without_the_port(guest):
-    assert f"{Kernel.get(KERNEL).release}, x86_64: installed" in guest.run("dkms status")
+    assert f"{guest.run('uname -r').strip()}, x86_64: installed" in guest.run("dkms status")
     assert is_gone(guest)
 
 

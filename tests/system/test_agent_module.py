@@ -21,7 +21,8 @@ SLACK = 64 * PAGE
 OVERHEAD = 2 * MIB
 
 
-@pytest.fixture(scope="module", params=["6.1", "6.12"])
+@pytest.fixture(scope="module", params=["6.1", "6.12",
+                                        pytest.param("newest", marks=pytest.mark.slow)])
 def guest(request, module_harness):
     channel = module_harness.new_directory("channel") / "agent.sock"
     # Disks in RAM: with a slow swap disk, Linux kills at a new memory.max by itself, while the
@@ -116,7 +117,7 @@ def test_lets_clean_file_pages_be_dropped(guest, host):
     host.evict(holder.frames)
     hide(host, hold(guest, mib=1))
     assert mlocked_bytes(guest) < MIB + OVERHEAD
-    assert_released(holder)
+    wait_for(lambda: reclaim(guest) or holder.resident_bytes() < OVERHEAD, "the file's pages to go")
 
 
 def test_holds_no_page_after_its_process_exits(guest, host):

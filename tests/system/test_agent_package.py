@@ -36,6 +36,15 @@ def test_bad_usage_names_the_cause(tmp_path, arguments, status, message):
     assert (tmp_path / "file").read_text() == "kept"
 
 
+def test_debian_12_has_what_the_package_depends_on(package):
+    least = dict(re.findall(r"(\w+) \(>= (.*?)\)",
+                            run(["dpkg-deb", "--field", package, "Depends"]).stdout))
+
+    assert least.keys() == {"dkms", "libc6"}
+    for name, version in ("dkms", "3.0.10-8"), ("libc6", "2.36"):
+        run(["dpkg", "--compare-versions", least[name], "le", version])
+
+
 def test_the_package_is_whole_and_passes_lintian(package):
     listing = run(["dpkg-deb", "--contents", package]).stdout
     for name in ["sbin/vmtier-agent", "vmtier-agent.8.gz", "vmtier-agent.service", ".rules",

@@ -47,8 +47,9 @@ class Pair:
 
     def wait_judged(self):
         """Cold memory goes before any other, whoever has it. Sampling starts near the budget."""
+        warm_bytes = 56 * MIB  # The guest's kernel touches a little of many huge pages.
         self.daemon.cli("budget", int(self.total() * 1.15))
-        wait_for(lambda: all(vm["resident_bytes"] - vm["cold_bytes"] <= 24 * MIB
+        wait_for(lambda: all(vm["resident_bytes"] - vm["cold_bytes"] <= warm_bytes
                              for vm in self.daemon.status()["vms"]), "the cold pages to be known")
 
     def evicted(self, guest):
@@ -106,20 +107,21 @@ def test_be_memory_goes_before_lc_memory(pair):
     lc, be = pair.guests
     pair.set(lc, "lc")
     pair.wait_judged()
-    pair.squeeze(pair.total() - 40 * MIB)
+    pair.squeeze(pair.total() - 72 * MIB)
 
     assert pair.evicted(lc) == pair.daemon.vm(lc.name)["same_filled_bytes"]  # zeros go first
+    # Up to 24 MiB of each guest are zeros, by its kernel and its firmware.
     assert pair.daemon.vm(be.name)["disk_bytes"] >= 24 * MIB
 
 
 def test_shares_divide_the_budget_within_a_class(pair):
     large, small = pair.guests
-    pair.set(large, "be", shares=3000)
+    pair.set(large, "be", shares=2000)
     pair.set(small, "be", shares=1000)
     pair.wait_judged()
-    pair.squeeze(144 * MIB)
+    pair.squeeze(165 * MIB)  # The smaller share has room for all that is warm.
 
-    assert 2.5 <= pair.used(large) / pair.used(small) <= 3.5
+    assert 1.75 <= pair.used(large) / pair.used(small) <= 2.25
 
 
 def test_min_is_never_taken_away(pair):

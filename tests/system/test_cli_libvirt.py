@@ -5,7 +5,6 @@ import itertools
 import json
 import os
 import signal
-from xml.etree import ElementTree
 
 import pytest
 
@@ -92,36 +91,6 @@ def test_set_writes_the_tag_live_and_persistent(daemon, new_domain):
     assert tag_of(off) == {"class": "lc"}
     done = daemon.cli("set", "nonesuch", "--class", "lc", check=False)
     assert done.returncode == 1 and "virsh list --all" in done.stderr
-
-
-def test_prepare_readies_the_next_start_and_changes_nothing_else(daemon, new_domain):
-    def definition():
-        return ElementTree.fromstring(domain.virsh("dumpxml", "--inactive", "--security-info"))
-
-    def lines(tree):
-        return {line.strip() for line in ElementTree.tostring(tree, "unicode").splitlines()}
-
-    domain = new_domain(memory_backing="", elements="<title>é &amp; b</title>",
-                        devices="<memballoon model='virtio'/>")
-    daemon.cli("set", domain.name, "--class", "lc")
-    wait_reason(daemon, domain, "--prepare")
-    before = definition()
-    assert "shut the VM down" in daemon.cli("set", domain.name, "--prepare").stdout
-    assert tag_of(domain) == {"class": "lc"}
-    assert lines(before) - lines(definition()) == {'<memballoon model="virtio">'}
-    assert definition().find("devices/memballoon").get("freePageReporting") == "on"
-
-    domain.destroy()
-    domain.virsh("start", "--paused")
-    daemon.wait_managed(domain.name)
-    wait_for(lambda: daemon.vm(domain.name)["agent"]["state"] == "absent", "the agent's channel")
-
-
-def test_prepare_keeps_a_graphics_password(daemon, new_domain):
-    domain = new_domain(start=False, qemu=STOCK_QEMU,
-                        devices="<graphics type='vnc' passwd='sesame'/>")
-    daemon.cli("set", domain.name, "--class", "lc", "--prepare")
-    assert "passwd='sesame'" in domain.virsh("dumpxml", "--security-info")
 
 
 def test_it_follows_device_changes(daemon, new_domain):
@@ -229,7 +198,7 @@ def test_set_needs_a_class_only_for_a_domain_without_one(harness, libvirtd, new_
         assert domain.virsh("dumpxml") == before
 
     daemon.cli("set", ruled.name, "--prepare")
-    assert "memfd" in ruled.virsh("dumpxml") and "urn:vmtier" not in ruled.virsh("dumpxml")
+    assert "memfd" in ruled.virsh("dumpxml") and NAMESPACE not in ruled.virsh("dumpxml")
     daemon.cli("set", ruled.name, "--shares", "7")
     assert tag_of(ruled) == {"class": "be", "max": "50%", "shares": "7"}
 

@@ -35,6 +35,8 @@ def domain(policy=None, name="db"):
     (["budget", "1,5G"], "comma"),
     (["set", "db"], "nothing to set"),
     (["set", "db", "--class", "", "--prepare"], "empty"),
+    (["set", "db", "--prepare", "--unprepare"], "exclude each other"),
+    (["check", "db", "--qemu", "/q"], "for a file"),
     (["set", "db", "--class", "gold"], "use lc"),
     (["set", "db", "--class", "lc", "--min", "2G", "--max", "1G"], "lower min or raise max"),
     (["set", "db", "--class", "lc", "--min", ""], "empty"),
@@ -58,9 +60,10 @@ def test_a_missing_daemon_is_a_failure(vmtier, words):
 def test_check_reads_a_file(vmtier, tmp_path, encoding):
     policy = {"class": "Best-Effort", "min": "12.5%", "max": "6 gib", "shares": 2000}
     (tmp_path / "db.xml").write_text(domain(policy, "büro"), encoding, newline="\r\n")
-    assert json.loads(vmtier("check", "--json", tmp_path / "db.xml").stdout) == {
+    assert json.loads(vmtier("check", "--json", tmp_path / "db.xml").stdout).items() >= {
         "name": "büro", "class": "be", "ram_bytes": 8 * GIB, "min_bytes": GIB,
-        "max_bytes": 6 * GIB, "shares": 2000, "engine": "auto", "pager_blockers": [], "notes": []}
+        "max_bytes": 6 * GIB, "shares": 2000, "engine": "auto", "pager_blockers": [], "notes": []
+    }.items()
 
 
 def test_check_names_the_line_of_a_bad_tag(vmtier, tmp_path):

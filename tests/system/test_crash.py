@@ -19,13 +19,15 @@ def scene(module_harness):
 
 
 # The store's unit tests crash at all of its points; these are the ones that meet the pager's work.
+# test_huge.py has those of huge pages.
 STORE_POINTS = ["store-staged", "store-object-half-written", "store-index-before",
                 "store-index-after", "store-write-back-written", "store-move-written",
                 "store-span-trimmed", "store-recovering"]
 
 
 @pytest.mark.parametrize("point", [point for point in crash_points()
-                                   if point in STORE_POINTS or not point.startswith("store-")])
+                                   if point in STORE_POINTS
+                                   or not point.startswith(("store-", "huge-"))])
 def test_a_crash_at(scene, point):
     daemon = scene.daemon
     steps = itertools.cycle([

@@ -6,6 +6,7 @@ import os
 import pytest
 
 from tests.lib import MIB, Image, wait_for
+from tests.lib.image import STOCK_KERNELS
 from tests.lib.machine import ram_files
 
 
@@ -95,8 +96,8 @@ def test_kernel_counts_what_the_guest_fills(guest, workload):
 
 def test_shell_outlives_a_save_a_migration_and_a_reboot(harness):
     source, target = harness.libvirtd(), harness.libvirtd()
-    domain = source.domain("wanderer", memory_mib=128, image=Image(kernel="6.1"))
-    assert domain.run("uname -r").startswith("6.1.")
+    domain = source.domain("wanderer", memory_mib=128, image=Image(kernel=STOCK_KERNELS[0]))
+    assert domain.run("uname -r").startswith(STOCK_KERNELS[0] + ".")
     assert os.stat(f"/proc/{domain.pid}").st_uid != 0
     domain.workload.fill(8)
     domain.save()

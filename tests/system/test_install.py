@@ -3,14 +3,12 @@
 
 import os
 import shutil
-import socket
 import sys
 
 import pytest
 
 from tests.lib import ROOT
-from tests.lib.bare import BareQemu
-from tests.lib.base import TIMEOUT, read_log, run, wait_for
+from tests.lib.base import TIMEOUT, run
 
 pytestmark = pytest.mark.slow
 
@@ -58,7 +56,7 @@ def prefix(module_harness):
 
 
 def test_the_packages_pass_lintian(packages):
-    assert len(packages.files) == 2
+    assert len(packages.files) == 3
     run(["lintian", "--allow-root", "--fail-on", "error", *packages.files], timeout=BUILD_SECONDS)
 
 
@@ -67,26 +65,15 @@ def test_the_packages_run_the_main_job(packages):
     run_main_job(daemon=usr / "sbin/vmtierd", cli=usr / "bin/vmtier", qemu=usr / "bin/vmtier-qemu")
 
 
-def test_the_packaged_qemu_has_what_ordinary_domains_need(harness, packages):
-    directory = harness.new_directory("features")
-    run(["qemu-img", "create", "-f", "qcow2", directory / "disk", "1M"])
-    shutil.copy("/usr/share/OVMF/OVMF_VARS.fd", directory / "vars")
-    program = packages.root / "usr/bin/vmtier-qemu"
-    BareQemu(harness, [
-        "-machine", "q35", "-vga", "std", "-vnc", f"unix:{directory}/vnc",
-        "-serial", f"file:{directory}/serial.log",
-        "-drive", "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE.fd",
-        "-drive", f"if=pflash,format=raw,file={directory}/vars",
-        "-drive", f"if=none,id=stick,format=qcow2,file={directory}/disk", "-device", "qemu-xhci",
-        "-device", "usb-tablet", "-device", "usb-storage,drive=stick"], accel="tcg", qemu=program)
+def test_the_packaged_qemu_is_the_complete_one_from_the_newest_source(packages):
+    (package,) = (file for file in packages.files if "/vmtier-qemu_" in file)
+    built = run(["dpkg-deb", "--field", package, "Built-Using"]).stdout.split()[-1].rstrip(")")
+    policy = run(["apt-cache", "policy", "qemu-system-data"], env={**os.environ, "LC_ALL": "C"})
+    candidate = policy.stdout.split("Candidate:")[1].split()[0]
 
-    wait_for(lambda: "QEMU USB HARDDRIVE" in read_log(directory / "serial.log"),
-             "the UEFI firmware to try the USB disk")
-    with socket.socket(socket.AF_UNIX) as viewer:
-        viewer.settimeout(TIMEOUT)
-        viewer.connect(str(directory / "vnc"))
-        assert viewer.recv(4) == b"RFB "
-    assert "tap" in run([program, "-netdev", "help"]).stdout.split()
+    run(["dpkg", "--compare-versions", built, "ge", candidate])
+    assert (f"(Debian {built} with vmtier)"
+            in run([packages.root / "usr/bin/vmtier-qemu", "--version"]).stdout)
 
 
 def test_meson_installs_a_unit_rules_and_a_config_that_it_then_keeps(prefix):

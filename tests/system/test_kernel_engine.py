@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from bench.lib.swap import ZSWAP, kernel_swap, setting
-from tests.lib import MIB, PAGE, QEMU, STOCK_QEMU, holds_for, wait_for
+from tests.lib import MIB, PAGE, QEMU, ROOT, STOCK_QEMU, holds_for, wait_for
 from tests.lib.agent import CHANNEL, agent_image, start_agent, start_swap, wait_agent
 from tests.lib.base import run
 from tests.lib.host_memory import HostMemory
@@ -80,17 +80,45 @@ def test_missing_swap_is_named_and_never_switched_on(harness, daemon, new_domain
     if swap_areas():
         pytest.skip("this machine has swap")
     domain = new_domain({"class": "lc"})
-    vm = wait_reason(daemon, domain, "swapon /var/vmtier.swap`")
+    vm = wait_reason(daemon, domain, "vmtier setup")
     assert vm["state"] == "unmanaged" and "stock QEMU" in vm["reason"]
     assert not swap_areas()
 
     with kernel_swap(harness.new_directory("swap"), 64, zswap=False):
-        wait_reason(daemon, domain, f"echo Y >{ZSWAP}/enabled")
+        wait_reason(daemon, domain, "has switched that on")
         with setting(ZSWAP / "enabled", "Y"):
             vm = wait_vm(daemon, domain, state="managed", engine="kernel")
     assert "stock QEMU" in vm["engine_reason"]
     assert "whatever the class" in vm["engine_limits"]
     assert "stock QEMU" in " ".join(daemon.cli("status").stdout.split())
+
+
+NOVA = """<nova:instance xmlns:nova="http://openstack.org/xmlns/libvirt/nova/1.1">
+<nova:name>web</nova:name><nova:flavor name="db.large"><nova:memory>64</nova:memory></nova:flavor>
+</nova:instance>"""
+OVIRT = """<ovirt-vm:vm xmlns:ovirt-vm="http://ovirt.org/vm/1.0">
+<ovirt-vm:clusterVersion>4.7</ovirt-vm:clusterVersion></ovirt-vm:vm>"""
+
+
+@pytest.mark.parametrize("metadata, name, vm_class, platform", [
+    (NOVA, "instance-0000002a", "lc", "OpenStack Nova"), (OVIRT, "build-7", "be", "oVirt")],
+    ids=["nova", "ovirt"])
+def test_the_guides_rules_last_when_a_platform_writes_the_xml_anew(
+        swap, harness, libvirtd, new_domain, metadata, name, vm_class, platform):
+    guide = (ROOT / "docs/operating.md").read_text().partition("## OpenStack and oVirt")[2]
+    rules = guide.partition("```ini\n")[2].partition("```")[0]
+    domain = new_domain(None, name, memory_backing="", elements=f"<metadata>{metadata}</metadata>")
+    daemon = harness.daemon("8GiB", libvirtd=libvirtd, config=rules)
+    assert platform in " ".join(daemon.cli("check", domain.directory / "domain.xml").stdout.split())
+    assert json.loads(daemon.cli("check", name, "--json").stdout)["next_engine"] == "kernel"
+    wait_vm(daemon, domain, state="managed", engine="kernel")
+
+    domain.destroy()
+    domain.virsh("undefine")
+    libvirtd.virsh("create", domain.directory / "domain.xml", "--paused")
+    wait_for(lambda: [(vm["pid"], vm["engine"], vm["class"]) for vm in daemon.status()["vms"]]
+             == [(domain.pid, "kernel", vm_class)], "the new domain to be managed")
+    assert "vmtier:" not in domain.virsh("dumpxml")
 
 
 def test_tag_forces_either_engine(swap, daemon, new_domain):
@@ -165,12 +193,14 @@ def test_guest_shares_the_budget_with_the_pager_and_gets_every_page_back(harness
         assert full - memory.mapped_bytes() > 100 * MIB
 
     full = memory.mapped_bytes()
-    budget = daemon.status()["host"]["used_bytes"] - 44 * MIB
-    daemon.cli("budget", budget)
-    wait_for(lambda: daemon.status()["host"]["used_bytes"] <= budget, "the budget to be met")
-    assert daemon.vm("paged")["disk_bytes"] >= 20 * MIB
-    assert full - memory.mapped_bytes() >= 20 * MIB
-    holds_for(lambda: full - memory.mapped_bytes() < 80 * MIB, "no more to go than need be", 2)
+    before = budget = daemon.status()["host"]["used_bytes"]
+    # In steps, since the guest's pages of zeros go even before BE data.
+    while daemon.vm("paged")["disk_bytes"] < 20 * MIB:
+        daemon.cli("budget", budget := budget - 22 * MIB)
+        wait_for(lambda: daemon.status()["host"]["used_bytes"] <= budget, "the budget to be met")
+    assert full - memory.mapped_bytes() >= before - budget - 28 * MIB
+    holds_for(lambda: full - memory.mapped_bytes() < before - budget + 36 * MIB,
+              "no more to go than need be", 2)
     assert vm()["compressed_bytes"] + vm()["disk_bytes"] == pytest.approx(
         full - memory.mapped_bytes(), abs=4 * MIB)
     daemon.cli("budget", "8GiB")

@@ -13,6 +13,11 @@ from tests.lib.libvirt import ordinary_user
 PLENTY = "2GiB"
 
 
+def has_object(domain):
+    children = domain.qmp("qom-list", {"path": "/objects"})["return"]
+    return any("vmtier" in child["type"] for child in children)
+
+
 class Site:
     """A domain that ran before the daemon did."""
 
@@ -107,15 +112,11 @@ def test_a_domain_restored_paused_is_managed(site):
 
 def test_an_untagged_domain_is_left_alone_until_it_is_tagged(site):
     domain = site.firmware_only("plain", None)
-
-    def has_object():
-        children = domain.qmp("qom-list", {"path": "/objects"})["return"]
-        return any("vmtier" in child["type"] for child in children)
-
-    holds_for(lambda: not has_object() and not site.daemon.find_vm("plain"), "it is left alone", 2)
+    holds_for(lambda: not has_object(domain) and not site.daemon.find_vm("plain"),
+              "it is left alone", 2)
     domain.tag({"class": "lc"})
     site.daemon.wait_managed("plain")
-    assert has_object()
+    assert has_object(domain)
 
 
 def test_a_changed_tag_takes_effect(site):
@@ -232,6 +233,8 @@ def test_h12_a_dropped_descriptor_is_named_and_the_guest_unharmed(site):
 
     site.domain.tag(None)
     site.wait_gone("early")
+    # It goes a little later, and its descriptors with it.
+    wait_for(lambda: not has_object(site.domain), "QEMU to lose the object")
     taken = {int(name) for name in os.listdir(f"/proc/{site.domain.pid}/fd")}
     limit_files(min(set(range(len(taken) + 1)) - taken))
     try:

@@ -54,8 +54,8 @@ def test_lc_bursts_into_spare_ram_and_that_is_reported(harness):
     lc.fill(256, "random")
 
     assert daemon.vm("lc")["throttled_faults"] == 0
-    unmet = wait_for(lambda: daemon.status()["host"]["unmet"], "a report", REPORT_SECONDS)
-    assert "not keeping up" in unmet
+    wait_for(lambda: daemon.status()["host"]["unmet"], "a report", REPORT_SECONDS)
+    wait_for(lambda: "not keeping up" in daemon.status()["host"]["unmet"], "the disk to be blamed")
     assert "cannot be met" in daemon.log()
     disk.heal()
     wait_for(lambda: not daemon.status()["host"]["unmet"], "the report to be withdrawn")
@@ -137,18 +137,20 @@ def test_zero_pages_of_any_vm_go_before_data(harness):
         vm.verify()
 
 
-@pytest.mark.parametrize("trouble", ["full", "hung"])
-def test_a_useless_tier_is_named_and_lc_does_not_pay_for_it(harness, trouble):
+@pytest.mark.parametrize("trouble, huge_pages", [("full", "true"), ("hung", "true"),
+                                                 ("full", "false")], ids=["full", "hung", "small"])
+def test_a_useless_tier_is_named_and_lc_does_not_pay_for_it(harness, trouble, huge_pages):
     budget = 128 * MIB
     disk = FaultyDisk(harness)
     port = free_port()
     size = "32MiB" if trouble == "full" else "1GiB"
     daemon = harness.daemon(budget, tiers=[], config=(
+        f"[pager]\nhuge-pages = {huge_pages}\n"
         f"[metrics]\nlisten = {port}\n[tier slow]\npath = {disk.path}\nsize = {size}\n"))
     harness.on_close(disk.heal)
     lc, be = NativeVm(harness, daemon, "lc", "lc", 64), NativeVm(harness, daemon, "be", "be", 512)
     lc.fill(48)
-    lc.serve(48, pause_ms=20)
+    lc.serve(48)
     if trouble == "hung":
         disk.set(write_pace=HANG)
 

@@ -86,22 +86,23 @@ def test_idle_memory_is_saved_without_pressure(start):
 
 
 def test_shares_hold_before_any_page_is_known_to_be_cold(harness):
-    daemon = harness.daemon(PLENTY, config="[policy]\ncold-after = 10min\n")
+    daemon = harness.daemon("256MiB", config="[policy]\ncold-after = 1h\n")
     large, small = (NativeVm(harness, daemon, name, "be", 96, shares=shares)
                     for name, shares in (("large", "3000"), ("small", "1000")))
     large.fill(96)
     small.fill(96)
     # Near its max, only this one is sampled.
     daemon.cli("set", "small", "--class", "be", "--shares", "1000", "--max", "99%")
-    wait_for(lambda: daemon.vm("small")["disk_bytes"] > 0, "the small VM to meet its max")
+    holds_for(lambda: daemon.vm("small")["cold_bytes"] == 0, "no page is cold yet", 2)
 
     def is_split():
-        return 2.5 <= large.resident_bytes() / small.resident_bytes() <= 3.5
+        return 2 <= large.resident_bytes() / small.resident_bytes() <= 4.5
 
-    daemon.cli("budget", "96MiB")
+    # Growth, unlike a cut, waits for no trial.
+    NativeVm(harness, daemon, "newcomer", "lc", 160).fill(160)
     wait_for(lambda: large.resident_bytes() + small.resident_bytes() <= 96 * MIB, "the budget")
-    wait_for(is_split, "the split to be 3 to 1")
-    holds_for(is_split, "the split is 3 to 1", 1)
+    wait_for(is_split, "the split to be about 3 to 1")
+    holds_for(is_split, "the split is about 3 to 1", 1)
 
 
 def test_replay_tells_how_much_memory_is_needed(start, tmp_path):

@@ -10,24 +10,9 @@ import pytest
 
 from tests.lib import MIB, QmpError, wait_for
 from tests.lib.bare import RAM_MIB, SHARED_RAM, BareQemu, memfd
-from tests.lib.base import spawn
 
 REFUSED = "not possible until the pager releases this VM: "
 HUGE = "memory-backend-memfd,id=more,size=2M,share=on,hugetlb=on,reserve=off"
-
-
-@pytest.fixture
-def vhost_user_disk(harness):
-    """The socket of a real back end."""
-    directory = harness.new_directory("storage")
-    path = directory / "disk.sock"
-    process = spawn(["qemu-storage-daemon", "--blockdev", "null-co,node-name=disk", "--export",
-                     f"vhost-user-blk,id=disk,node-name=disk,addr.type=unix,addr.path={path}",
-                     "--pidfile", directory / "ready"], directory / "storage.log")
-    harness.on_close(process.wait)
-    harness.on_close(process.kill)
-    wait_for((directory / "ready").exists, "the back end")
-    return path
 
 
 def unplug(qemu, device):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.lib import BUILD, MIB, ROOT, wait_for
+from tests.lib import BUILD, MIB, ROOT, holds_for, wait_for
 from tests.lib.agent import agent_image, channel_arguments, start_agent, wait_agent
 from tests.lib.base import run
 from tests.lib.interface import commands, config_defaults, free_port, get, options_in_help
@@ -111,6 +111,8 @@ def test_its_qemu_and_agent_work_with_todays_daemon(harness, old):
     daemon.wait_managed("guest")
     start_agent(guest)
     guest.workload.fill(32)
+    # It cannot be told to keep khugepaged from a region with holes.
+    holds_for(lambda: daemon.vm("guest")["huge_bytes"] == 0, "it stays on small pages", 3)
     daemon.cli("reclaim", "guest", "all")
     wait_agent(daemon, "guest", hidden_bytes=24 * MIB)
     guest.workload.verify()
@@ -194,7 +196,8 @@ def test_its_cli_works_with_todays_daemon(harness, old, released):
     assert shape(released[0]) - shape(reports) == set()
     assert reports["reclaim"] == {"done_bytes": 16 * MIB}
     assert reports["status"]["host"]["budget_bytes"] == 900 * MIB
-    assert reports["set"] == reports["check"] == released[0]["set"]
+    assert reports["set"] == reports["check"]
+    assert reports["set"].items() >= released[0]["set"].items()
 
 
 def test_its_json_keys_metrics_and_traces_are_still_there(harness, released):

@@ -2,13 +2,14 @@
 """./run, CI's totals and the benchmarks' reports."""
 
 import json
+import os
 import sys
 
 import pytest
 
 from bench.lib import Report
 from tests.lib import ROOT
-from tests.lib.base import run
+from tests.lib.base import DEBIAN, run
 
 
 @pytest.mark.parametrize("words, named", [
@@ -18,13 +19,24 @@ from tests.lib.base import run
     (["bench", "no-such"], "name a benchmark"),
     (["test", "extra"], "no arguments"),
     (["--qemu", "8.0", "test"], "7.2 or 10.0"),
-    (["--qemu", "10.0", "package"], "7.2 only"),
+    (["--qemu", "10.0" if DEBIAN == "12" else "7.2", "package"], "give --debian"),
+    (["--debian", "11", "test"], "12 or 13"),
 ])
 def test_run_refuses_bad_usage_before_it_builds(words, named):
     done = run([ROOT / "run", *words], check=False)
 
     assert done.returncode == 2
     assert named in done.stderr
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can mount")
+def test_on_another_distribution_run_names_the_meson_commands(tmp_path):
+    (tmp_path / "os-release").write_text('ID=fedora\nVERSION_ID="13"\n')
+    done = run(["unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/os-release && "$1" demo',
+                tmp_path / "os-release", ROOT / "run"], check=False)
+
+    assert done.returncode == 1
+    assert "Debian 12 and 13 only" in done.stderr and "meson setup build" in done.stderr
 
 
 def meson_log(result, *tap_lines):
@@ -36,6 +48,7 @@ GOOD_REPORTS = {
     "tsan.json": meson_log("OK", "ok 1 /a"),
     "system.xml": "<testsuite><testcase/><testcase><skipped/></testcase></testsuite>",
     "lab.xml": "<testsuite><testcase/></testsuite>",
+    "module.xml": "<testsuite><testcase><skipped/></testcase></testsuite>",
 }
 
 
@@ -52,7 +65,7 @@ def test_ci_totals_count_every_failure_once(tmp_path, reports, failed_steps, pas
         (tmp_path / name).write_text(text)
     done = run([sys.executable, ROOT / "scripts/totals.py", tmp_path, *failed_steps], check=False)
 
-    assert done.stdout.splitlines()[-1] == f"{passed} passed, {failed} failed, 2 skipped"
+    assert done.stdout.splitlines()[-1] == f"{passed} passed, {failed} failed, 3 skipped"
     assert done.returncode == bool(failed)
 
 

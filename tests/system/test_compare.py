@@ -1,0 +1,85 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""The parts of the comparisons with the kernel on which their verdicts rest."""
+
+import os
+
+import pytest
+
+from bench.compare import guests
+from bench.contest import results
+from bench.contest.loads import Sizes
+from bench.contest.setups import Pager
+from bench.contest.trial import is_level
+from bench.lib import Report
+from bench.lib.paired import interval, take_turns
+from tests.lib import MIB, wait_for
+
+
+def test_turns_alternate_and_keep_their_sides():
+    clock = iter(range(6))
+
+    assert take_turns(lambda: next(clock), lambda: next(clock), 3) == ([0, 3, 4], [1, 2, 5])
+
+
+def test_an_interval_cancels_shared_noise_and_shows_the_rest():
+    drift = [1.5**turn for turn in range(20)]
+
+    assert interval([2 * value for value in drift], drift) == pytest.approx((2, 2))
+    low, high = interval([1, 4] * 50, [1] * 100)
+    assert 1.7 < low < 1.8 and 2.2 < high < 2.35
+
+
+@pytest.mark.parametrize("reads, be_mib, spans", [
+    ([900, 3000, 1000, 1050], [500] * 4, [1]),
+    ([1000] * 6, [500, 510, 520, 530, 540, 550], []),
+    ([8000, 6400, 5100, 4100, 3300, 2600], [500] * 6, []),
+    ([3000, 4200, 3300, 4000, 2900, 3800], [60, 75, 66, 74, 62, 68], [3]),
+], ids=["level", "ram-still-moves", "reads-still-fall", "swings"])
+def test_when_counters_are_level(reads, be_mib, spans):
+    windows = [{"disk_reads": pages, "pool_swap_ins": 0, "be_bytes": mib * MIB}
+               for pages, mib in zip(reads, be_mib)]
+
+    assert [span for span in (1, 3) if is_level(windows, span)] == spans
+
+
+def a_run(latencies, peak=1.0):
+    return {"latencies": latencies, "peak_of_ram": peak}
+
+
+ONE_IN_FIFTY = {"80": 980, "120": 20}
+
+
+@pytest.mark.parametrize("ours, peer, ratio", [
+    (a_run({"96": 990, "97": 10}), a_run(ONE_IN_FIFTY), 0.5),
+    (a_run({"80": 970, "unanswered": 30}), a_run(ONE_IN_FIFTY), 1.5),
+    (a_run({"80": 1000}, peak=1.03), a_run(ONE_IN_FIFTY), 2),
+    (a_run({"80": 900, "120": 100}), a_run(ONE_IN_FIFTY, peak=1.03), 1),
+    (a_run({"96": 990, "97": 10}), a_run(ONE_IN_FIFTY, peak=1.03), 0.5),
+], ids=["after-twice-the-p99", "unanswered", "overrun", "peer-overrun", "no-gain-from-that"])
+def test_what_counts_as_late(ours, peer, ratio):
+    report = Report("compare")
+    raw = {"unlimited": {"free": [a_run({"70": 980, "80": 15, "200": 5})]},
+           "loop": {"pager": [ours], "tuned": [peer]},
+           "unthrottled": {"pager": [a_run({"200": 1})], "tuned": [peer]}}
+    results.add_ratio(report, raw, "late", ("pager", "tuned"), results.late_percent(raw), "%", 0.7)
+
+    assert report.figures["late"]["ratio"] == pytest.approx(ratio)
+    assert report.figures["late:unthrottled"]["ratio"] > 0.99
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can make cgroups")
+def test_redis_keeps_its_values_in_attached_memory(harness):
+    values, sizes = harness.directory / "values", Sizes(shrink=6)
+    values.write_text("".join(f"{number} ".ljust(1000, "x") for number in range(5000)))
+    setup = Pager(harness, 0)
+    setup.start()
+    daemon = setup.daemon
+    ask = guests.start_redis(setup, sizes, values, seed=1)
+
+    daemon.cli("reclaim", "redis", "all")
+    assert daemon.vm("redis")["compressed_bytes"] > 32 * MIB
+
+    # The client ends at the first wrong value.
+    ask("serve 2000")
+    wait_for(lambda: daemon.vm("redis")["swap_ins_pool"] > 500, "Redis to fault")
+    assert sum(ask("report").values()) > 100
