@@ -5,7 +5,6 @@ import array
 import os
 import socket
 import subprocess
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Callable
@@ -19,7 +18,7 @@ from tests.lib.domain_xml import SHARED_MEMORY
 GUEST_MIB = 256
 PORT = 7000
 NETWORK = "<interface type='user'><model type='virtio'/><rom enabled='no'/></interface>"
-EDGES_PER_STEP = 20_000
+EDGES_PER_STEP = 400_000
 
 
 @dataclass(frozen=True)
@@ -34,7 +33,7 @@ class Server:
 SERVERS = {
     "redis": Server("redis-server", f"redis-server --port {PORT} --protected-mode no --save ''",
                     128 << 10),
-    "memcached": Server("memcached", f"memcached -u root -p {PORT} -m 176 -t 1", 128 << 10),
+    "memcached": Server("memcached", f"memcached -u root -p {PORT} -m 65536 -t 1", 128 << 10),
     # Its files are in the guest's tmpfs, so it holds each row twice.
     "mariadb": Server("/usr/sbin/mariadbd",
                       f"mkdir -p /tmp/db/ycsb && mariadbd --no-defaults --user=root --port={PORT} "
@@ -66,16 +65,17 @@ class Pair:
     """With shared RAM for the pager, or with libvirt's default RAM for the kernel."""
 
     def __init__(self, harness: Harness, libvirtd: Libvirtd, server: str, values: Path,
-                 cpus: Cpus, shared: bool, shrink: int) -> None:
-        """Starts the guests. Their data is 2^shrink times smaller than usual."""
+                 cpus: Cpus, shared: bool, grow: int, shrink: int) -> None:
+        """Starts the guests. They are doubled `grow` times, and their data then halved again."""
         def define(name: str, cpu: int, image: Image, devices: str = "") -> Domain:
             return libvirtd.domain(f"{name}-{'shared' if shared else 'private'}", image=image,
-                                   memory_mib=GUEST_MIB, devices=devices, edit=_pinned(cpu),
+                                   memory_mib=self.mib, devices=devices, edit=_pinned(cpu),
                                    memory_backing=SHARED_MEMORY if shared else "", wait=False)
 
         self.server = server
-        self.keys = SERVERS[server].keys >> shrink
-        self._log2_vertices = 21 - shrink
+        self.mib = GUEST_MIB << grow
+        self.keys = SERVERS[server].keys << grow >> shrink
+        self._log2_vertices = 21 + grow - shrink
         self._values = values
         self._cpus = cpus
         self._port = 0
@@ -95,7 +95,7 @@ class Pair:
         self.open_port()
         value_count = self._values.stat().st_size // schedule.VALUE_BYTES
         self.finish(self.drive(schedule.fill(self.keys, value_count), urgent=False))
-        wait_for(lambda: self.batch_progress()[0] > 0, "the batch job to start", 4 * TIMEOUT)
+        wait_for(lambda: self.batch_edges() > 0, "the batch job to start", 4 * TIMEOUT)
         self.lc.save()
         self.be.save()
 
@@ -128,7 +128,6 @@ class Pair:
         latencies_ns = array.array("Q", (self.lc.directory / "latencies").read_bytes())
         return [latency / 1e6 for latency in latencies_ns]
 
-    def batch_progress(self) -> tuple[int, float]:
-        """The edges that the batch job has done, and when."""
+    def batch_edges(self) -> int:
         position = self.be.run("read -r _ at </proc/$(cat /tmp/job)/fdinfo/0 && echo $at")
-        return int(position) // 2 * EDGES_PER_STEP, time.monotonic()
+        return int(position) // 2 * EDGES_PER_STEP

@@ -1,6 +1,6 @@
-# Only this benchmark needs the three client libraries.
-clients = []
-foreach name : ['hiredis', 'libmemcached', 'libmariadb']
+# Only this benchmark needs these client libraries.
+clients = [hiredis]
+foreach name : ['libmemcached', 'libmariadb']
   clients += dependency(name, required: false, disabler: true, include_type: 'system')
 endforeach
 

@@ -1,12 +1,14 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """YCSB's mixes A to D, as the files that driver.c reads."""
 
+import functools
 import itertools
 import json
 import random
 import struct
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Iterator
 
 from bench.store.guests import prose
 
@@ -15,6 +17,7 @@ READ = 2**32 - 1
 READ_FRESH = READ - 1
 ZIPF_EXPONENT = 0.99
 SCATTER_PRIME = 2654435761
+PART_SECONDS = 3
 
 
 @dataclass(frozen=True)
@@ -48,18 +51,23 @@ def fill(keys: int, values: int) -> bytes:
     return b"".join(_pack(0, key, dice.randrange(values)) for key in range(keys))
 
 
-def requests(mix: Mix, keys: int, values: int, rate: float, count: int, seed: int) -> bytes:
-    """Poisson arrivals."""
-    dice = random.Random(seed)
-    weights = list(itertools.accumulate((rank + 1)**-ZIPF_EXPONENT for rank in range(keys)))
-    schedule, seconds, next_key = [], 0.0, keys
-    for rank in dice.choices(range(keys), cum_weights=weights, k=count):
-        seconds += dice.expovariate(rate)
-        key = next_key - 1 - rank if mix.latest else rank * SCATTER_PRIME % keys
-        value = READ if key < keys else READ_FRESH
-        if dice.random() < mix.write_share:
-            value = dice.randrange(values)
-            if mix.latest:
-                key, next_key = next_key, next_key + 1
-        schedule.append(_pack(seconds, key, value))
-    return b"".join(schedule)
+@functools.cache
+def _weights(keys: int) -> list[float]:
+    return list(itertools.accumulate((rank + 1)**-ZIPF_EXPONENT for rank in range(keys)))
+
+
+def requests(mix: Mix, keys: int, values: int, rate: int, seed: int) -> Iterator[bytes]:
+    """Poisson arrivals, in parts that each start at time 0."""
+    dice, next_key = random.Random(seed), keys
+    while True:
+        schedule, seconds = [], 0.0
+        for rank in dice.choices(range(keys), cum_weights=_weights(keys), k=rate * PART_SECONDS):
+            seconds += dice.expovariate(rate)
+            key = next_key - 1 - rank if mix.latest else rank * SCATTER_PRIME % keys
+            value = READ if key < keys else READ_FRESH
+            if dice.random() < mix.write_share:
+                value = dice.randrange(values)
+                if mix.latest:
+                    key, next_key = next_key, next_key + 1
+            schedule.append(_pack(seconds, key, value))
+        yield b"".join(schedule)

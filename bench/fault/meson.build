@@ -1,1 +1,1 @@
-executable('probe', 'probe.c', dependencies: client_dep)
+executable('probe', 'probe.c', dependencies: [client_dep, dependency('liblz4')])

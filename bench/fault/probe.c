@@ -1,16 +1,23 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * The process whose faults `./run bench fault` times. Its memory is attached to vmtierd, or is
- * private memory for the kernel to swap, or is a plain memfd. It answers each command on standard
- * input with one line of JSON.
+ * private memory for the kernel to swap, or is a plain memfd, which a bare handler can serve. It
+ * answers each command on standard input with one line of JSON.
  */
 #include <err.h>
 #include <fcntl.h>
 #include <glib.h>
+#include <linux/userfaultfd.h>
+#include <lz4.h>
+#include <sched.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
+#include <sys/prctl.h>
+#include <sys/syscall.h>
 
 #include "client.h"
 #include "util/clock.h"
@@ -87,6 +94,55 @@ static void page_out(const Probe *probe)
     printf("{\"cpu_seconds\": %f}\n", seconds_since(CLOCK_PROCESS_CPUTIME_ID, start_ns));
 }
 
+/* In a process of its own, as a daemon is, and at a fault thread's priority. */
+static void handle_faults(const Probe *probe, int uffd, bool unpacks, int ready)
+{
+    size_t size = frame_size_bytes(), room = (size_t)LZ4_compressBound((int)size);
+    char *stored = g_malloc(probe->pages * room), *page = aligned_alloc(size, size);
+    int *lengths = g_new(int, probe->pages);
+    struct uffd_msg fault;
+
+    for (size_t i = 0; i < probe->pages; i++) {
+        if (unpacks)
+            lengths[i] = LZ4_compress_default(probe->data + i * size, stored + i * room, (int)size,
+                                              (int)room);
+        else
+            memcpy(stored + i * size, probe->data + i * size, size);
+    }
+    prctl(PR_SET_PDEATHSIG, SIGKILL);
+    sched_setscheduler(0, SCHED_FIFO, &(struct sched_param){2});
+    close(ready);
+    while (read(uffd, &fault, sizeof fault) == sizeof fault) {
+        size_t i = (fault.arg.pagefault.address - (uintptr_t)probe->memory) / size;
+        const char *source = unpacks ? page : stored + i * size;
+
+        if (unpacks)
+            LZ4_decompress_safe(stored + i * room, page, lengths[i], (int)size);
+        ioctl(uffd, UFFDIO_COPY,
+              &(struct uffdio_copy){fault.arg.pagefault.address, (uintptr_t)source, .len = size});
+    }
+    _exit(1);
+}
+
+/* The least that a pager can do: it waits in read(), and copies a page or unpacks one. */
+static void start_bare_handler(const Probe *probe, bool unpacks)
+{
+    int uffd = (int)syscall(SYS_userfaultfd, 0), ready[2];
+    struct uffdio_register range = {{(uintptr_t)probe->memory, frames_to_bytes(probe->pages)},
+                                    .mode = UFFDIO_REGISTER_MODE_MISSING};
+
+    if (!probe->data || ioctl(uffd, UFFDIO_API, &(struct uffdio_api){.api = UFFD_API}) < 0 ||
+        madvise(probe->memory, range.range.len, MADV_REMOVE) < 0 ||
+        ioctl(uffd, UFFDIO_REGISTER, &range) < 0 || pipe(ready) < 0)
+        err(1, "cannot start a handler");
+    if (fork() == 0)
+        handle_faults(probe, uffd, unpacks, ready[1]);
+    close(ready[1]);
+    if (read(ready[0], &uffd, 1) != 0)
+        errx(1, "the handler has not started");
+    puts("{}");
+}
+
 static int compare_times(const void *left, const void *right)
 {
     uint64_t a = *(const uint64_t *)left;
@@ -159,6 +215,8 @@ int main(int argc, char **argv)
             first_touch(&probe, g_str_has_suffix(line, " in-order"));
         else if (strcmp(line, "page-out") == 0)
             page_out(&probe);
+        else if (g_str_has_prefix(line, "bare "))
+            start_bare_handler(&probe, g_str_has_suffix(line, " lz4"));
         else if (strcmp(line, "time-faults") == 0)
             time_faults(&probe);
         else

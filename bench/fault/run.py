@@ -39,6 +39,13 @@ def run_zswap(data: Path, cpu: Optional[int]) -> Figures:
     return {**figures, "evict_us": spent * 1e6 / (PAGES - figures["resident_before"])}
 
 
+def run_bare(data: Path, cpu: int, work: str) -> Figures:
+    with probe("memfd", DATA_MIB, cpu) as ask:
+        ask(f"load {data}")
+        ask(f"bare {work}")
+        return ask("time-faults")
+
+
 def first_touch(memory: contextlib.AbstractContextManager[Ask], order: str) -> Figures:
     with memory as ask:
         return ask(f"first-touch {order}")
@@ -73,6 +80,8 @@ def main() -> None:
             for name, pin in ("pinned", cpu), ("unpinned", None):
                 results[f"ours {name}"].append(run_ours(daemon, data, pin))
                 results[f"peer {name}"].append(run_zswap(data, pin))
+            for work in "copy", "lz4":
+                results[f"bare {work}"].append(run_bare(data, cpu, work))
             for order in "in-order", "shuffled":
                 results[f"ours {order}"].append(
                     first_touch(managed_probe(daemon, FIRST_TOUCH_MIB, cpu), order))
@@ -92,6 +101,10 @@ def main() -> None:
             ("first_touch_shuffled", "shuffled", "seconds", "s/GiB", None)]:
         report.add(key, [figures[field] for figures in results[f"ours {case}"]],
                    [figures[field] for figures in results[f"peer {case}"]], unit, at_most=target)
+    p50 = {case: [figures["p50_us"] for figures in results[case]]
+           for case in ("ours pinned", "bare copy", "bare lz4")}
+    report.add("pool_fault_p50_vs_bare", p50["ours pinned"], p50["bare copy"], "us", at_most=1.1)
+    report.add("pool_fault_p50_floor", p50["bare lz4"], p50["bare copy"], "us")
     report.add("metadata_per_frame", metadata, 16, "bytes", at_most=1.0)
     report.details = {"zswap_compressor": (ZSWAP / "compressor").read_text().strip(),
                       "pages": PAGES, "runs": results}

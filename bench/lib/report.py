@@ -9,6 +9,8 @@ import statistics
 from pathlib import Path
 from typing import Any, Optional, Sequence, Union
 
+from .paired import interval
+
 FORMAT_VERSION = 1
 OUTPUT = Path(__file__).resolve().parents[2] / "build/bench"
 
@@ -74,12 +76,22 @@ class Report:
             figure["at_least"] = at_least
         self.figures[key] = figure
 
+    def add_pairs(self, key: str, ours: Sequence[float], peer: Sequence[float], unit: str, *,
+                  at_most: Optional[float] = None, at_least: Optional[float] = None) -> None:
+        """ours[i] was measured next to peer[i]. Geometric means count, and get an interval."""
+        self.add(key, statistics.geometric_mean(ours), statistics.geometric_mean(peer), unit,
+                 runs=len(ours), at_most=at_most, at_least=at_least)
+        self.figures[key].update(ours_runs=ours, peer_runs=peer, interval=interval(ours, peer))
+
     def finish(self, directory: Path = OUTPUT) -> Path:
         """Prints the table, and returns the file that it wrote."""
         columns = ["ours", "peer", "unit", "ratio", "runs"]
         print(format_table(["figure", *columns, "target", ""],
                            [[key, *(figure[column] for column in columns), *_verdict(figure)]
                             for key, figure in self.figures.items()]))
+        for key, figure in self.figures.items():
+            if "interval" in figure and figure["runs"] > 1:
+                print("{}: 95% interval {:.2f} to {:.2f}".format(key, *figure["interval"]))
         directory.mkdir(parents=True, exist_ok=True)
         path = directory / f"{self.name}.json"
         path.write_text(json.dumps({

@@ -100,7 +100,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="./run bench scale", description=__doc__)
     parser.add_argument("--runs", type=int, default=5, help="of each figure (default: 5)")
     parser.add_argument("--settle", type=int, default=30, help="seconds (default: 30)")
-    parser.add_argument("--seconds", type=int, default=6, help="for each CPU figure (default: 6)")
+    parser.add_argument("--seconds", type=int, default=36,
+                        help="for each CPU figure (default: 36)")
     options = parser.parse_args()
     if min(vars(options).values()) < 1:
         parser.error("--runs, --settle and --seconds must be 1 or more")
@@ -120,8 +121,10 @@ def main() -> None:
                    small.metadata_bytes / MIB / small.gib, "MiB", at_most=1.2)
         report.add("fault_p99_10x", large.fault_p99_us, small.fault_p99_us + again.fault_p99_us,
                    "us", at_most=1.2)
-        report.add("steady_cpu_per_16_gib", [share * 16 / large.gib for share in large.cpu_percent],
+        # The mean, since a median would leave out the ageing pass that comes once in three minutes.
+        report.add("steady_cpu_per_16_gib", statistics.mean(large.cpu_percent) * 16 / large.gib,
                    1, "% of a core", at_most=1)
+        report.details["steady_cpu_percent"] = large.cpu_percent
         report.add("threads_10x", large.threads, small.threads, "threads")
         report_storm(report, data, cpu, 2 * options.runs)
     report_scale(report)

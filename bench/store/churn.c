@@ -164,7 +164,7 @@ static double ideal_miss_share(const Churn *churn)
 
         others[rank - resident] = (Candidate){
             (churn->weights[rank] - churn->weights[rank - 1]) / churn->weights[count - 1],
-            (double)codec_pack_lz4(&bench->context->codecs, page).length};
+            (double)codec_pack_lz4(&bench->context->codecs, page, false).length};
     }
     qsort(others, count - resident, sizeof(*others), most_touches_per_byte);
     for (FrameCount i = 0; i < count - resident; i++) {

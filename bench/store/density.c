@@ -28,7 +28,8 @@ static uint64_t packed_frames(Bench *bench, unsigned per_frame)
     for (FrameIndex frame = 0; frame < bench->frame_count; frame++) {
         if (store_place(bench->store, frame) != STORE_PLACE_POOL)
             continue;
-        size_t length = codec_pack_lz4(&bench->context->codecs, page_at(bench, frame)).length;
+        size_t length =
+            codec_pack_lz4(&bench->context->codecs, page_at(bench, frame), false).length;
         unsigned need = (length * CHUNKS + frame_size_bytes() - 1) / frame_size_bytes();
         unsigned room = need, held = 0;
 
@@ -104,8 +105,8 @@ void measure_estimate(Bench *bench)
         uint64_t start_ns = clock_now_ns();
         double guess = estimate_ratio(bench->context->estimator, page, page_bytes);
         uint64_t middle_ns = clock_now_ns();
-        double real =
-            (double)codec_pack_lz4(&bench->context->codecs, page).length / (double)page_bytes;
+        double real = (double)codec_pack_lz4(&bench->context->codecs, page, false).length /
+                      (double)page_bytes;
 
         lz4_ns += clock_now_ns() - middle_ns;
         estimate_ns += middle_ns - start_ns;

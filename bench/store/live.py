@@ -73,7 +73,8 @@ def time_faults(daemon: Daemon, pages: Path, recompressed: bool) -> Figures:
 
 
 def zstd_faults(harness: Harness, report: Report, pages: Path, runs: int) -> None:
-    zstd = harness.daemon(config=NO_PREFETCH + "[pool]\nrecompress-after = 1s\n")
+    zstd = harness.daemon(
+        config=NO_PREFETCH + "[pool]\nrecompress-after = 1s\nrecompress-budget = 100%\n")
     lz4 = harness.daemon(config=NO_PREFETCH + "[pool]\nrecompress = false\n")
     pairs = [(time_faults(zstd, pages, True), time_faults(lz4, pages, False)) for _ in range(runs)]
     for quantile in "p50", "p99":

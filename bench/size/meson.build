@@ -1,0 +1,1 @@
+executable('load', 'load.c', '../../tests/guest/pages.c', dependencies: client_dep)
