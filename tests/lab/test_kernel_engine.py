@@ -186,6 +186,9 @@ def test_a_cgroup_limit_acts_as_a_max(harness, scene):
         return current() < before - 12 * MIB
 
     scene.manage(harness)
+    # The disk is also open until the first look, which would pass for an answer to the limit.
+    wait_for(lambda: not may_write() or "memory.zswap.writeback" not in scene.lc.settings(),
+             "it to be kept off the disk")
     before = current()
     with setting(scene.lc.cgroup / "memory.max", str(before + 24 * MIB)):
         wait_for(may_write, "it to open the disk")

@@ -11,7 +11,8 @@ from tests.lib.base import TIMEOUT, run
 def test_demo_brings_two_guests_under_the_budget_and_verifies_them():
     shown = run([sys.executable, "-m", "tests.demo"], timeout=4 * TIMEOUT, cwd=ROOT).stdout
 
-    assert re.search(r"web +LC +\d+ +[1-9]\d* +0 +\d+ +#+\++ ", shown)
-    assert re.search(r"batch +BE +\d+ +0 +[1-9]\d* +\d+ +#+\.+ ", shown)
+    # The few LC pages that do not compress may be on disk, within the main job's bound.
+    assert re.search(r"web +LC +\d+ +[1-9]\d+ +\d +\d+ +#+\++ ", shown), shown
+    assert re.search(r"batch +BE +\d+ +0 +[1-9]\d* +\d+ +#+\.+ ", shown), shown
     assert shown.endswith("web: 53,248 pages verified, 0 bad\n"
                           "batch: 24,576 pages verified, 0 bad\n")
