@@ -21,7 +21,7 @@ typedef struct {
     bool follows_coarse; /* the last look was a coarse one, and this is not */
 } Visit;
 
-static History load_history(const Reuse *reuse, FrameIndex frame)
+static inline History load_history(const Reuse *reuse, FrameIndex frame)
 {
     const ReuseRegion *region = reuse_region(reuse, frame / REGION_FRAMES);
 
@@ -265,9 +265,9 @@ static bool needs_retrial(const Reuse *reuse, unsigned bucket, History history, 
            (!watched || span_value(history.age) < reuse->quiet_times.cold_after);
 }
 
-static bool is_watched(const Visit *visit, unsigned bucket, unsigned offset)
+static bool is_watched(const Visit *visit, unsigned offset)
 {
-    return bucket == BUCKET_EVICTED || bitmap_test(visit->region->armed.words, offset);
+    return bitmap_test(visit->region->armed.words, offset);
 }
 
 /* What a frame was before a look. */
@@ -281,11 +281,11 @@ static Before frame_before(const Reuse *reuse, const Visit *visit, FrameIndex fr
     unsigned bucket = buckets_get(&reuse->buckets, frame);
 
     return (Before){load_history(reuse, frame),
-                    is_watched(visit, bucket, frame % REGION_FRAMES) && !came_unasked(bucket)};
+                    is_watched(visit, frame % REGION_FRAMES) && !came_unasked(bucket)};
 }
 
-static void learn_wait(Reuse *reuse, const Visit *visit, Before before, unsigned frames,
-                       bool touched)
+static inline void learn_wait(Reuse *reuse, const Visit *visit, Before before, unsigned frames,
+                              bool touched)
 {
     Round rounds = visit->to - visit->from;
 
@@ -303,7 +303,7 @@ static bool observe_frame(Reuse *reuse, const Visit *visit, FrameIndex frame, bo
 {
     unsigned offset = frame % REGION_FRAMES;
     unsigned bucket = buckets_get(&reuse->buckets, frame);
-    bool watched = is_watched(visit, bucket, offset);
+    bool watched = is_watched(visit, offset);
     History history = load_history(reuse, frame);
     Round rounds = visit->to - visit->from;
 
@@ -319,7 +319,7 @@ static bool observe_frame(Reuse *reuse, const Visit *visit, FrameIndex frame, bo
         history.age = span_advance(history.age, visit->from, visit->to);
         if (!watched)
             bucket = judge_unarmed(reuse, visit, offset, bucket, history);
-        else if (bucket != BUCKET_EVICTED && rounds > 0)
+        else if (rounds > 0)
             bucket = judge_untouched(reuse, visit, offset, bucket, history);
     }
     if (visit->follows_coarse && needs_retrial(reuse, bucket, history, watched)) {
@@ -414,6 +414,16 @@ static bool observe_untouched(Reuse *reuse, const Visit *visit, FrameIndex frame
     return alike->arm;
 }
 
+/* It only waits. Most frames of a VM under pressure are such, and few of them alike. */
+static void observe_evicted(Reuse *reuse, const Visit *visit, FrameIndex frame)
+{
+    History history = load_history(reuse, frame);
+
+    learn_wait(reuse, visit, (Before){history, true}, 1, false);
+    reuse_region(reuse, frame / REGION_FRAMES)->age[frame % REGION_FRAMES] =
+        span_advance(history.age, visit->from, visit->to);
+}
+
 static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,
                           const RegionBits *touched, RegionBits *arm)
 {
@@ -423,8 +433,11 @@ static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,
     for (unsigned offset = 0; offset < REGION_FRAMES; offset++) {
         FrameIndex frame = region_frames(index).first + offset;
         bool is_touched = bitmap_test(touched->words, offset);
+        unsigned bucket = buckets_get(&reuse->buckets, frame);
 
-        if (buckets_get(&reuse->buckets, frame) == BUCKET_ABSENT)
+        if (bucket == BUCKET_EVICTED)
+            observe_evicted(reuse, visit, frame);
+        if (bucket == BUCKET_ABSENT || bucket == BUCKET_EVICTED)
             continue;
         if (is_touched)
             learn_wait(reuse, visit, frame_before(reuse, visit, frame), 1, true);

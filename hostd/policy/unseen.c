@@ -26,6 +26,15 @@ static void strike(Unseen *unseen, const UnseenTimes *times, Round now)
     unseen->may_strike = false;
 }
 
+static bool are_most_back(const Unseen *unseen, const RegionBits *resident)
+{
+    RegionBits back;
+
+    for (unsigned w = 0; w < REGION_WORDS; w++)
+        back.words[w] = unseen->marked.words[w] & resident->words[w];
+    return 2 * region_bits_count(&back) > region_bits_count(&unseen->marked);
+}
+
 void unseen_update(Unseen *unseen, const UnseenTimes *times, Round now, const RegionBits *resident,
                    const RegionBits *swapped_in)
 {
@@ -39,7 +48,7 @@ void unseen_update(Unseen *unseen, const UnseenTimes *times, Round now, const Re
             unseen->marked.words[w] &= resident->words[w] & ~swapped_in->words[w];
         back |= unseen->marked.words[w] & swapped_in->words[w];
     }
-    if (back && unseen->may_strike)
+    if (back && unseen->may_strike && are_most_back(unseen, resident))
         strike(unseen, times, now);
     if (!is_over)
         return;

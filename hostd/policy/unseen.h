@@ -2,7 +2,8 @@
 /*
  * Finds the frames of a region that are in use although no sample shows it: the TLB answers for
  * them, or only QEMU or vhost touches them. Such a frame comes straight back from an eviction.
- * Each time that happens again, those that did are kept four times as long.
+ * Each time that happens again, those that did are kept four times as long. Where many frames come
+ * and go, a few always do it by chance, so it counts only if most of those that left are back.
  */
 #pragma once
 

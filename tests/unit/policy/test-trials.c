@@ -251,6 +251,31 @@ static void test_unseen_use_does_not_bounce(const void *huge)
     g_assert_cmpuint(run(&scene, 120 * ROUNDS_PER_MINUTE), <=, 2UL * REGION_FRAMES);
 }
 
+/* Each frame is touched once in three minutes, so a few come straight back by chance. */
+static void seldom_and_at_random(Scene *scene)
+{
+    for (unsigned i = 0; i < scene->frames / (3 * ROUNDS_PER_MINUTE); i++)
+        rig_touch(scene->rig, g_rand_int(scene->random) % scene->frames, 1, 1);
+    while (sim_vm_evict(scene->rig->vm, scene->rig->tracker, WARMTH_COLD, REGION_FRAMES) > 0)
+        continue;
+}
+
+static void test_chance_is_not_unseen_use(void)
+{
+    g_auto(Scene) scene = scene_new(64, false, seldom_and_at_random);
+    g_autofree TrackerFrame *frames = g_new(TrackerFrame, scene.frames);
+    unsigned hot = 0;
+
+    scene.budget = scene.frames / 16;
+    run(&scene, 20 * ROUNDS_PER_MINUTE);
+    tracker_read_frames(scene.rig->tracker, (FrameRange){0, scene.frames}, frames);
+    for (FrameIndex frame = 0; frame < scene.frames; frame++)
+        hot += sim_vm_is_resident(scene.rig->vm, frame) && frames[frame].heat <= TRACKER_HEAT_MAX &&
+               frames[frame].heat >= TRACKER_HEAT_MAX - 3;
+    g_test_message("hot %u of %u", hot, scene.rig->vm->resident);
+    g_assert_cmpuint(hot, <=, scene.frames / 1000);
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
@@ -272,5 +297,6 @@ int main(int argc, char **argv)
                          test_unseen_use_does_not_bounce);
     g_test_add_data_func("/trials/huge/unseen-use-does-not-bounce", "",
                          test_unseen_use_does_not_bounce);
+    g_test_add_func("/trials/chance-is-not-unseen-use", test_chance_is_not_unseen_use);
     return g_test_run();
 }
