@@ -86,6 +86,11 @@ static bool should_sample(Tracker *tracker, RegionIndex index)
     return false;
 }
 
+static bool is_present(const RegionUpdate *update)
+{
+    return region_bits_any(&update->resident) || region_bits_any(&update->evicted);
+}
+
 /* Adds windows until the batch has so many. */
 static void gather(Tracker *tracker, Batch *batch, size_t count, bool scanning)
 {
@@ -103,9 +108,8 @@ static void gather(Tracker *tracker, Batch *batch, size_t count, bool scanning)
         sweep->next = (index + 1) % policy_region_count(tracker->policy);
         sweep->left--;
         tracker_update_region(tracker, index, update, scanning);
-        if (scanning ||
-            !(region_bits_any(&update->resident) || region_bits_any(&update->evicted)) ||
-            !should_sample(tracker, index) || !place_window(tracker->layout, index, window))
+        if (scanning || !is_present(update) || !should_sample(tracker, index) ||
+            !place_window(tracker->layout, index, window))
             continue;
         policy_armed_frames(tracker->policy, index, &armed);
         memcpy(window->asked, batch->traced ? &update->resident : &armed, sizeof window->asked);
@@ -313,13 +317,12 @@ uint64_t tracker_sample_region(Tracker *tracker, RegionIndex index)
     return is_paced(tracker) ? batch_pause_ns(tracker) : 0;
 }
 
-/* Arming is left to the sweep, since it would have to wait for QEMU. */
-bool tracker_look_again(Tracker *tracker, RegionIndex index, RegionBits *touched)
+/* Returns false if there is no sample to be had, or if the policy has to want one and does not. */
+static bool read_alone(Tracker *tracker, RegionIndex index, bool if_wanted, RegionUpdate *update,
+                       RegionBits *touched)
 {
-    RegionAccount *account = account_of(tracker, index);
     Sampler *sampler = tracker->sampler;
-    RegionBits armed, wanted;
-    RegionUpdate update;
+    RegionBits armed;
     SampleWindow window;
 
     {
@@ -327,20 +330,47 @@ bool tracker_look_again(Tracker *tracker, RegionIndex index, RegionBits *touched
         if (!sampler || !tracker->sweep.sampling || tracker->sweep.coarse || tracker->trace ||
             !place_window(tracker->layout, index, &window))
             return false;
-        tracker_update_region(tracker, index, &update, false);
+        tracker_update_region(tracker, index, update, false);
+        if (if_wanted && !(is_present(update) && policy_wants_sample(tracker->policy, index)))
+            return false;
         policy_armed_frames(tracker->policy, index, &armed);
         memcpy(window.asked, &armed, sizeof window.asked);
     }
     if (!succeeded(tracker, sampler->ops->read(sampler, &window, 1)))
         return false;
     *touched = bits_of(window.touched);
-    if (!region_bits_any(touched))
-        return true;
+    return true;
+}
 
+/* Arming is left to the sweep, since it would have to wait for QEMU. */
+static void judge_alone(Tracker *tracker, RegionIndex index, const RegionUpdate *update,
+                        const RegionBits *touched)
+{
     LOCK_SCOPE(&tracker->lock);
+    RegionBits wanted;
+
     policy_observe(tracker->policy, index, touched, &wanted);
     splitter_note(tracker, index);
-    pay_for_arming(tracker, index, count_faults(&update, touched), 0);
-    account->owed = region_bits_any(&wanted);
+    pay_for_arming(tracker, index, count_faults(update, touched), 0);
+    account_of(tracker, index)->owed = region_bits_any(&wanted);
+}
+
+bool tracker_look_again(Tracker *tracker, RegionIndex index, RegionBits *touched)
+{
+    RegionUpdate update;
+
+    if (!read_alone(tracker, index, false, &update, touched))
+        return false;
+    if (region_bits_any(touched))
+        judge_alone(tracker, index, &update, touched);
     return true;
+}
+
+void tracker_read_region(Tracker *tracker, RegionIndex index)
+{
+    RegionUpdate update;
+    RegionBits touched;
+
+    if (read_alone(tracker, index, true, &update, &touched))
+        judge_alone(tracker, index, &update, &touched);
 }

@@ -34,16 +34,23 @@ typedef struct {
 typedef struct {
     Round number;
     bool sampling;
-    bool coarse; /* memory is plentiful: of a region of small pages it arms only a few frames */
-    bool traced; /* it is a pass of the trace */
-    bool empty;  /* there was nothing to do */
-    bool trying; /* memory is wanted, so it starts and follows trials */
+    Sampling mode; /* if so */
+    bool coarse;   /* memory is plentiful: of a region of small pages it arms only a few frames */
+    bool traced;   /* it is a pass of the trace */
+    bool empty;    /* there was nothing to do */
+    bool trying;   /* memory is wanted, so it starts and follows trials */
     FrameCount untouched; /* as it began */
     RegionIndex next;
     RegionIndex left;
     bool starved;
     RegionIndex starved_at; /* where the next sweep starts, so that every region gets its turn */
 } Sweep;
+
+/* A round within a sweep that is slow. */
+typedef struct {
+    Round number;
+    RegionIndex left;
+} Lap;
 
 typedef struct {
     uint16_t estimate;       /* of its frames that hold zeros and may go */
@@ -111,6 +118,7 @@ struct Tracker {
 
     /* Only tracker_step() touches these. */
     Sweep sweep;
+    Lap lap;
     Arena accounts;
     Allowance cpu;
     Allowance guest;
@@ -169,6 +177,12 @@ uint64_t tracker_sample_region(Tracker *tracker, RegionIndex index);
 
 /* For tracker_pick(): reads one region now. Returns false if that cannot be done. */
 bool tracker_look_again(Tracker *tracker, RegionIndex index, RegionBits *touched);
+
+/* For a lap: samples one region if the policy wants that, and arms nothing. */
+void tracker_read_region(Tracker *tracker, RegionIndex index);
+
+/* lap.c, for tracker_step(), in a pause of the sweep. Returns whether it has more to do now. */
+bool lap_step(Tracker *tracker, Round number);
 
 /* A guest has about one vCPU for each 4 GiB, and its allowances grow with those. */
 static inline double tracker_guest_scale(const Tracker *tracker)

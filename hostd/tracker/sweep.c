@@ -47,9 +47,11 @@ static void begin_sweep(Tracker *tracker, Round number, Demand demand, const Eng
     pthread_mutex_unlock(&tracker->census_lock);
     tracker->swept_stats = *stats;
     tracker->trials.started = 0;
+    tracker->lap.left = 0;
     tracker->sweep = (Sweep){
         .number = number,
         .sampling = sampling,
+        .mode = mode,
         .coarse = !fine,
         .traced = traced && sampling,
         .empty = !needed,
@@ -173,6 +175,9 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
 
     uint64_t longest_ns =
         finish_traced_sweep(tracker) ? TRACE_POLL_NS : MIN(idle_ns, LONGEST_EASE_NS);
+    if (demand == DEMAND_SHORT && !stats.scanning && now_ns < tracker->paused_until_ns &&
+        lap_step(tracker, number))
+        longest_ns = 0;
     if (tracker_survey_zeros(tracker, now_ns, demand, &stats))
         longest_ns = demand == DEMAND_SHORT ? 0 : RETRY_NS;
     if (!stats.scanning) {

@@ -171,6 +171,32 @@ static void test_lc_is_armed_in_bursts(void)
     g_assert_cmpuint(longest_burst(VM_CLASS_BE), ==, FRAMES);
 }
 
+/* What is known of a frame that is touched just after the sweep has passed, before that ends. */
+static uint8_t heat_within_a_slow_sweep(Demand demand)
+{
+    FrameCount frames = 512 * REGION_FRAMES;
+    g_autoptr(Rig) rig = rig_new(frames, "lc-slowdown=100% cpu-budget=100%");
+    TrackerFrame first;
+
+    rig->tracker->sampler->stalls = true;
+    rig_touch(rig, 0, frames, 1);
+    for (unsigned ms = 0; ms < 2000; ms++) {
+        sim_settle(rig->tracker, rig->now_ns += NS_PER_MS, demand);
+        rig_touch(rig, 0, 1, 1);
+    }
+    g_assert_cmpuint(rig->tracker->sweep.number, ==, 1);
+    /* One region at each end of a pause, less the frame that has been touched. */
+    g_assert_cmpuint(bitmap_count(rig->vm->armed, bitmap_words(frames)), <, 251UL * REGION_FRAMES);
+    tracker_read_frames(rig->tracker, (FrameRange){0, 1}, &first);
+    return first.heat;
+}
+
+static void test_judging_goes_on_in_the_pauses(void)
+{
+    g_assert_cmpuint(heat_within_a_slow_sweep(DEMAND_NEAR), ==, TRACKER_HEAT_UNKNOWN);
+    g_assert_cmpuint(heat_within_a_slow_sweep(DEMAND_SHORT), <=, TRACKER_HEAT_MAX);
+}
+
 static void test_random_use(const void *settings)
 {
     g_autoptr(Rig) rig = rig_new(FRAMES, settings);
@@ -383,6 +409,7 @@ int main(int argc, char **argv)
     g_test_add_func("/tracker/samples-for-a-while-when-asked", test_prepares);
     g_test_add_func("/tracker/a-be-guest-pays-by-its-swap-ins", test_be_pays_by_its_swap_ins);
     g_test_add_func("/tracker/an-lc-guest-is-armed-in-bursts", test_lc_is_armed_in_bursts);
+    g_test_add_func("/tracker/judging-goes-on-in-the-pauses", test_judging_goes_on_in_the_pauses);
     g_test_add_func("/tracker/keeps-to-the-cpu-budget", test_keeps_to_the_cpu_budget);
     g_test_add_func("/tracker/vms-share-the-cpu-budget", test_shares_the_cpu_budget);
     g_test_add_func("/tracker/a-quiet-vm-is-rarely-woken", test_quiet_vm_is_rarely_woken);
