@@ -77,9 +77,9 @@ static double follow(_Atomic double *mean, double sample)
 }
 
 /*
- * The rule is cost / ratio >= fill * mean cost * hit rate / mean ratio. The means are those of
+ * The rule is cost / ratio >= fill^4 * mean cost * hit rate / mean ratio. The means are those of
  * the pages offered: means of the pages admitted would raise the bar with every page that clears
- * it.
+ * it. Without the power, a pool with a quarter to spare sends pages that are in use to disk.
  */
 bool admission_admits(Admission *admission, double ratio, double cost)
 {
@@ -87,5 +87,5 @@ bool admission_admits(Admission *admission, double ratio, double cost)
     double mean_ratio = follow(&admission->mean_ratio, ratio);
     double mean_cost = follow(&admission->mean_cost, cost);
 
-    return cost * mean_ratio >= admission->fill * mean_cost * hit_rate * ratio;
+    return cost * mean_ratio >= pow(admission->fill, 4) * mean_cost * hit_rate * ratio;
 }

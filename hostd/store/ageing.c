@@ -20,9 +20,13 @@
 /* zstd is slower to restore from, so it has to save this part of the bytes. */
 #define MIN_GAIN_DIVISOR 12U
 
-/* A dictionary takes about 130 KiB, which fewer pages do not win back. */
+/* The smallest dictionary takes about 130 KiB, which fewer pages do not win back. */
 #define DICTIONARY_MIN_FRAMES 4096U
-#define DICTIONARY_SAMPLES    384U
+/* On text, the largest leaves 7% fewer bytes. More would not fit a core's own cache. */
+#define SMALLEST_DICTIONARY_BYTES   (32 * KIB)
+#define LARGEST_DICTIONARY_BYTES    (256 * KIB)
+#define RAM_PER_DICTIONARY_BYTE     8192U
+#define SAMPLED_PER_DICTIONARY_BYTE 48U
 /* It is kept for the pool's life, so it waits for more than the first corner of the VM to go. */
 #define DICTIONARY_RAM_DIVISOR 128U
 
@@ -45,12 +49,14 @@ static void train_if_worth_it(Store *store, StoreContext *context)
         store->pool.used_bytes < frames_to_bytes(store->index.frame_count) / DICTIONARY_RAM_DIVISOR)
         return;
 
-    g_autofree char *samples = g_malloc(frames_to_bytes(DICTIONARY_SAMPLES));
-    uint64_t stride_bytes = store->pool.used_bytes / DICTIONARY_SAMPLES, seen_bytes = 0;
+    size_t size_bytes = CLAMP(frames_to_bytes(store->index.frame_count) / RAM_PER_DICTIONARY_BYTE,
+                              SMALLEST_DICTIONARY_BYTES, LARGEST_DICTIONARY_BYTES);
+    size_t wanted = size_bytes * SAMPLED_PER_DICTIONARY_BYTE / frame_size_bytes();
+    g_autofree char *samples = g_malloc(frames_to_bytes(wanted));
+    uint64_t stride_bytes = store->pool.used_bytes / wanted, seen_bytes = 0;
     unsigned count = 0;
 
-    for (FrameIndex frame = 0; frame < store->index.frame_count && count < DICTIONARY_SAMPLES;
-         frame++) {
+    for (FrameIndex frame = 0; frame < store->index.frame_count && count < wanted; frame++) {
         Entry entry = index_get(&store->index, frame);
 
         if (entry_kind(entry) != ENTRY_POOL)
@@ -59,7 +65,7 @@ static void train_if_worth_it(Store *store, StoreContext *context)
         if (seen_bytes > count * stride_bytes)
             count += unpack_frame(store, context, frame, samples + frames_to_bytes(count));
     }
-    dictionary_train(&store->dictionary, store->dir, samples, count);
+    dictionary_train(&store->dictionary, store->dir, samples, count, size_bytes);
 }
 
 /* Returns whether the entry is no longer fresh. */
@@ -71,8 +77,11 @@ static bool recompress_pinned(Store *store, StoreContext *context, const Transfe
     if (!object_view(store, entry_payload(pinned->from), &old) ||
         !codec_unpack(codecs, &store->dictionary, CODEC_FRESH, old, context->pages))
         return false;
-    Packed packed =
-        codec_pack_zstd(codecs, &store->dictionary, (int)store->options.zstd_level, context->pages);
+    /* While RAM is short, what counts is the bytes freed in a second. */
+    Packed packed = store->dense.is_open
+                        ? codec_pack_with(codecs, store->dense.encoder, context->pages)
+                        : codec_pack_zstd(codecs, &store->dictionary,
+                                          (int)store->options.zstd_level, context->pages);
     if (packed.length <= old.length - old.length / MIN_GAIN_DIVISOR - 1 &&
         codec_zstd_yields(codecs, &store->dictionary, packed, context->pages, context->copies))
         return object_replace(store, context, pinned, packed, CODEC_ZSTD) == 0;
@@ -249,5 +258,6 @@ bool ageing_step(Store *store, StoreContext *context, uint64_t now_ns)
     if (has_turn)
         ageing->pace->is_taken = false;
     dense_follow(store, is_hurried(store, now_ns));
+    remnants_follow(store, now_ns);
     return works;
 }

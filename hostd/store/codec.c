@@ -6,8 +6,6 @@
 #include "util/crash.h"
 #include "util/frame.h"
 
-#define DICTIONARY_BYTES (32 * KIB)
-
 void codecs_init(Codecs *codecs, bool packing)
 {
     *codecs = (Codecs){.page_bytes = frame_size_bytes(), .zstd_decoder = ZSTD_createDCtx()};
@@ -124,14 +122,15 @@ bool dictionary_load(Dictionary *dictionary, const char *dir, GError **error)
                      fail_damaged(error, dir, DICTIONARY_FILE, "zstd does not accept it"));
 }
 
-void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages, unsigned count)
+void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages, unsigned count,
+                      size_t most_bytes)
 {
     g_autofree size_t *sizes = g_new(size_t, count);
-    g_autofree void *data = g_malloc(DICTIONARY_BYTES);
+    g_autofree void *data = g_malloc(most_bytes);
 
     for (unsigned i = 0; i < count; i++)
         sizes[i] = frame_size_bytes();
-    size_t length = ZDICT_trainFromBuffer(data, DICTIONARY_BYTES, pages, sizes, count);
+    size_t length = ZDICT_trainFromBuffer(data, most_bytes, pages, sizes, count);
     if (ZDICT_isError(length) || sealed_write(dir, DICTIONARY_FILE, data, length) < 0)
         return;
     crash_point("store-dictionary-saved");

@@ -53,7 +53,8 @@ bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Pac
 /* Having none is no error. */
 bool dictionary_load(Dictionary *dictionary, const char *dir, GError **error);
 /* Makes and saves one from adjacent pages, if they yield any. */
-void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages, unsigned count);
+void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages, unsigned count,
+                      size_t most_bytes);
 /* For codec_pack_with(), in any thread. It may be NULL. */
 ZSTD_CDict *dictionary_new_encoder(Dictionary *dictionary, int level);
 void dictionary_free_encoder(Dictionary *dictionary, ZSTD_CDict *encoder);

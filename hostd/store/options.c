@@ -21,6 +21,7 @@ const OptionSpec store_option_specs[] = {
      NULL},
     {"pool", "zstd-level", OPTION_UINT, FIELD(zstd_level), "6", 1, 19, NULL},
     {"pool", "dictionary", OPTION_BOOL, FIELD(dictionary), "true", 0, 0, NULL},
+    {"pool", "keep-remnants", OPTION_BOOL, FIELD(keep_remnants), "true", 0, 0, NULL},
     {"tiers", "keep-copies", OPTION_BOOL, FIELD(keep_copies), "true", 0, 0, NULL},
     {"tiers", "demote", OPTION_BOOL, FIELD(demote), "true", 0, 0, NULL},
     {"tiers", "promote", OPTION_BOOL, FIELD(promote), "true", 0, 0, NULL},

@@ -25,6 +25,7 @@ typedef struct {
     double recompress_budget;
     unsigned zstd_level;
     bool dictionary;
+    bool keep_remnants;
     /* [tiers] */
     bool keep_copies;
     bool demote;

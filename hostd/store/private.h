@@ -100,6 +100,18 @@ typedef struct {
 } Dense;
 
 typedef struct {
+    FrameIndex frame;
+    ObjectId object;
+    uint8_t sweeps_left; /* 0 for none */
+} Remnant;
+
+typedef struct {
+    Remnant *table; /* by frame; under the store's lock, like the next */
+    _Atomic uint32_t count;
+    uint64_t swept_ns;
+} Remnants;
+
+typedef struct {
     bool sweeping, progressed, busy;
     unsigned next_purpose;
     FrameIndex cursor;
@@ -118,6 +130,7 @@ struct Store {
     Slabs slabs;
     Dictionary dictionary;
     Dense dense;
+    Remnants remnants;
     Admission admission;
     Lottery lottery;
     Repack repack;
@@ -203,6 +216,17 @@ bool dense_enter(Store *store);
 void dense_leave(Store *store);
 /* False if the page is better left to lz4. */
 bool dense_pack(Store *store, StoreContext *context, const void *page, Packed *packed);
+
+/* remnants.c */
+
+/* For a pool entry that is about to be replaced, since the guest has its page again. */
+void remnant_keep_locked(Store *store, FrameIndex frame, Entry entry);
+/* An entry, now the caller's, whose object yields this page; or 0. */
+Entry remnant_reuse(Store *store, StoreContext *context, FrameIndex frame, const void *page);
+/* Lets go of those that are in the way of a compaction. */
+void remnants_vacate(Store *store);
+/* After dense_follow(), under the same lock. */
+void remnants_follow(Store *store, uint64_t now_ns);
 
 /* lottery.c */
 

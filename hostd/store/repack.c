@@ -13,6 +13,8 @@ static void start(Store *store)
 {
     bool moving = store->options.compact && pool_plan_compaction(&store->pool);
 
+    if (moving)
+        remnants_vacate(store);
     store->repack.phase = moving ? REPACK_MOVING : REPACK_TRIMMING;
     store->repack.cursor = 0;
 }

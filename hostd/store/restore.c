@@ -201,6 +201,8 @@ void store_restored(Store *store, FrameIndex frame, bool demanded)
             to = kind == ENTRY_TIER ? entry_make_copy(entry_slot(entry), entry_checksum(entry))
                                     : holder;
     }
+    if (demanded && kind == ENTRY_POOL)
+        remnant_keep_locked(store, frame, entry);
     entry_replace_locked(store, frame, to);
 }
 

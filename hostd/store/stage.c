@@ -105,6 +105,11 @@ static int stage_in_pool(Store *store, StoreContext *context, Transfer *page, St
         release(store, page->copy);
         page->copy = 0;
     }
+    if (!page->copy &&
+        (page->ticket->entry = remnant_reuse(store, context, page->frame, page->data))) {
+        page->ticket->place = STORE_PLACE_POOL;
+        return STORE_STAGED;
+    }
     if (!pack_if_admitted(store, context, page, target, flags, &packed, &codec)) {
         counter_add(&store->turned_down, 1);
         return STORE_TURNED_DOWN;

@@ -40,6 +40,7 @@ static void store_free(Store *store, bool erase)
     pthread_mutex_destroy(&store->repack.lock);
     g_free(store->lottery.victims);
     g_free(store->twins);
+    g_free(store->remnants.table);
     g_free(store->dir);
     g_free(store);
 }
@@ -165,7 +166,8 @@ static uint64_t metadata_bytes(const Store *store)
     return sizeof(*store) + store->index.table.size_bytes + store->twin_count * sizeof(ObjectId) +
            store->pool.classes_file.size_bytes + store->pool.heap_bytes +
            store->slabs.places.size_bytes + store->slabs.count * sizeof(Slab) +
-           store->lottery.size_bytes + returns_size_bytes(&store->returns);
+           store->lottery.size_bytes + returns_size_bytes(&store->returns) +
+           store->remnants.count * sizeof(Remnant);
 }
 
 void store_stats(const Store *store, StoreStats *stats)

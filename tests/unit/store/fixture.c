@@ -74,7 +74,7 @@ static void fill_fixture(Rig *rig)
     rig_settle(rig, 61);
     for (unsigned i = 0; i < 64; i++)
         page_make(samples + frames_to_bytes(i), PAGE_TEXT, i);
-    dictionary_train(&rig->store->dictionary, rig->dir, samples, 64);
+    dictionary_train(&rig->store->dictionary, rig->dir, samples, 64, 32 * KIB);
     rig_fill(rig, FRAMES(11, 2), PAGE_TEXT, STORE_TO_POOL);
     rig_settle(rig, 61);
     g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 4);

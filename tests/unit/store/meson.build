@@ -4,7 +4,7 @@ store_rig_dep = declare_dependency(
     dependencies: [store_dep, xxhash]),
   dependencies: [store_dep, xxhash])
 
-foreach name : ['crash', 'device', 'pool', 'recovery', 'tiers']
+foreach name : ['crash', 'dense', 'device', 'pool', 'recovery', 'tiers']
   test('store-' + name,
     executable('test-' + name, 'test-@0@.c'.format(name), dependencies: [store_rig_dep]),
     suite: 'unit', protocol: 'tap', timeout: 300)

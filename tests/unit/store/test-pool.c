@@ -88,7 +88,7 @@ static void test_admission_follows_fill_and_hits(const void *estimate)
     rig->options.estimate = estimate;
     rig_add_tier(rig, 0, 0);
     rig_create(rig);
-    g_assert_cmpuint(admitted(rig, PAGE_DENSE, 0.3), ==, 64);
+    g_assert_cmpuint(admitted(rig, PAGE_DENSE, 0.75), ==, 64);
     g_assert_cmpuint(admitted(rig, PAGE_DENSE, 0.95), ==, 0);
     g_assert_cmpuint(admitted(rig, PAGE_SPARSE, 0.95), ==, 64);
     g_assert_cmpuint(admitted(rig, PAGE_SPARSE, 1.01), ==, 0);
@@ -109,7 +109,7 @@ static void test_admission_prefers_pages_without_a_copy(void)
     rig_fill(rig, FRAMES(0, 16), PAGE_TEXT, STORE_TO_DISK);
     rig_restore(rig, FRAMES(0, 16));
     rig_write(rig, FRAMES(8, 8), PAGE_TEXT);
-    store_set_pool_fill(rig->store, 0.6);
+    store_set_pool_fill(rig->store, 0.88);
     rig_evict(rig, FRAMES(0, 16), STORE_TO_POOL_OR_DISK, 0);
     g_assert_cmpuint(rig_count(rig, FRAMES(0, 8), STORE_PLACE_TIER), ==, 8);
     g_assert_cmpuint(rig_count(rig, FRAMES(8, 8), STORE_PLACE_POOL), ==, 8);
@@ -297,58 +297,6 @@ static void test_recompresses_early_for_a_while(void)
     rig_verify(rig);
 }
 
-static Rig *rig_new_dense(void)
-{
-    Rig *rig = rig_new_started();
-
-    rig_fill(rig, FRAMES(0, 4500), PAGE_TEXT, STORE_TO_POOL);
-    rig_settle(rig, 3);
-    store_hurry_recompression(rig->store);
-    rig_settle(rig, 0);
-    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 4500);
-    return rig;
-}
-
-static void test_packs_densely_while_hurried_if_that_pays(void)
-{
-    g_autoptr(Rig) rig = rig_new_dense();
-
-    /* As lz4 leaves them, these have nothing left to gain. */
-    rig_fill(rig, FRAMES(4500, 500), PAGE_SPARSE, STORE_TO_POOL);
-    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, 4500);
-
-    rig->store->dense.lz4_saves = rig->store->dense.zstd_saves = 0;
-    rig_fill(rig, FRAMES(5000, 1000), PAGE_TEXT, STORE_TO_POOL);
-    g_assert_cmpuint(rig_stats(rig).zstd_frames, >, 5400);
-    rig_write(rig, FRAMES(6000, 20), PAGE_RANDOM);
-    rig_evict(rig, FRAMES(6000, 20), STORE_TO_POOL, STORE_STAGE_FORCE);
-
-    rig_settle(rig, 5);
-    uint64_t zstd_frames = rig_stats(rig).zstd_frames;
-    rig_fill(rig, FRAMES(6100, 200), PAGE_TEXT, STORE_TO_POOL);
-    g_assert_cmpuint(rig_stats(rig).zstd_frames, ==, zstd_frames);
-    rig_restart(rig);
-    rig_verify(rig);
-    rig_verify_empties(rig);
-}
-
-static void test_dictionary_outlives_an_eviction_that_uses_it(void)
-{
-    g_autoptr(Rig) rig = rig_new_dense();
-
-    g_assert_true(dense_enter(rig->store));
-    rig_restore(rig, FRAMES(0, 4500));
-    for (unsigned i = 0; i < 3; i++)
-        rig_settle(rig, 60);
-    g_assert_true(sealed_exists(rig->dir, DICTIONARY_FILE));
-    g_assert_false(dense_enter(rig->store));
-
-    dense_leave(rig->store);
-    for (unsigned i = 0; i < 3; i++)
-        rig_settle(rig, 60);
-    g_assert_false(sealed_exists(rig->dir, DICTIONARY_FILE));
-}
-
 static void test_dictionary_waits_for_pages_with_content(void)
 {
     g_autoptr(Rig) rig = rig_new_started();
@@ -532,9 +480,6 @@ int main(int argc, char **argv)
         {"equal-checksums-are-not-equal-pages", test_equal_checksums_are_not_equal_pages},
         {"recompresses-cold-pages-only", test_recompresses_cold_pages_only},
         {"recompresses-early-for-a-while-when-hurried", test_recompresses_early_for_a_while},
-        {"packs-densely-while-hurried-if-that-pays", test_packs_densely_while_hurried_if_that_pays},
-        {"dictionary-outlives-an-eviction-that-uses-it",
-         test_dictionary_outlives_an_eviction_that_uses_it},
         {"dictionary-waits-for-pages-with-content", test_dictionary_waits_for_pages_with_content},
         {"stores-share-a-budget-unless-hurried", test_stores_share_a_budget_unless_hurried},
         {"stamps-do-not-wrap-while-a-sweep-waits", test_stamps_do_not_wrap_while_a_sweep_waits},
