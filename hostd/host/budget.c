@@ -216,6 +216,7 @@ static gboolean on_timer(GSource *source, G_GNUC_UNUSED GSourceFunc callback,
     uint64_t now_ns = clock_now_ns();
 
     budget->looked_ns = now_ns;
+    courtesy_follow(budget->context->courtesy);
 
     uint64_t wait_ns = budget_look(budget, now_ns) ? BUSY_LOOK_NS : budget->idle_ns;
 

@@ -12,6 +12,8 @@
 
 /* A look costs 10 µs for each thread of an LC VM: 3 ms for eight guests of 16 vCPUs. */
 #define LOOK_NS (500 * NS_PER_MS)
+/* A look that is older says little of now. */
+#define STALE_NS (10 * LOOK_NS)
 /* A thread that has had less of a CPU loses nothing to ours, if it can wake on an idle one. */
 #define BUSY_SHARE 0.1
 #define NICE       5
@@ -96,8 +98,7 @@ static void look(Courtesy *courtesy, uint64_t now_ns)
     GHashTable *ticks = g_hash_table_new(NULL, NULL);
     cpu_set_t free_cpus = courtesy->allowed;
 
-    /* A mean over a long time says little of now. */
-    if (now_ns > courtesy->looked_ns + 10 * LOOK_NS)
+    if (now_ns > courtesy->looked_ns + STALE_NS)
         g_hash_table_remove_all(courtesy->ticks);
     pthread_mutex_lock(&courtesy->lock);
 
@@ -127,16 +128,35 @@ static cpu_set_t find_free_cpus(Courtesy *courtesy)
     return courtesy->free_cpus;
 }
 
-void courtesy_step_aside(Courtesy *courtesy)
+/* Returns whether there was none to move to. */
+static bool move_to(const Courtesy *courtesy, cpu_set_t cpus)
 {
-    cpu_set_t cpus = find_free_cpus(courtesy), present;
     bool must_share = CPU_COUNT(&cpus) == 0;
+    cpu_set_t present;
 
     if (must_share)
         cpus = courtesy->allowed;
-    /* Each can be denied, which costs only speed. A batch thread preempts none as it wakes. */
     if (sched_getaffinity(0, sizeof present, &present) == 0 && !CPU_EQUAL(&cpus, &present))
         sched_setaffinity(0, sizeof cpus, &cpus);
+    return must_share;
+}
+
+void courtesy_follow(Courtesy *courtesy)
+{
+    pthread_mutex_lock(&courtesy->lock);
+
+    bool is_known = clock_now_ns() < courtesy->looked_ns + STALE_NS;
+    cpu_set_t cpus = is_known ? courtesy->free_cpus : courtesy->allowed;
+
+    pthread_mutex_unlock(&courtesy->lock);
+    move_to(courtesy, cpus);
+}
+
+void courtesy_step_aside(Courtesy *courtesy)
+{
+    bool must_share = move_to(courtesy, find_free_cpus(courtesy));
+
+    /* Each can be denied, which costs only speed. A batch thread preempts none as it wakes. */
     if (sched_getscheduler(0) == SCHED_OTHER)
         sched_setscheduler(0, SCHED_BATCH, &(struct sched_param){0});
     /* Only then: BE guests would starve it too, while an LC guest waits for room. */

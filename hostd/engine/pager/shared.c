@@ -42,7 +42,7 @@ static void scratch_free(void *data)
 PagerShared *pager_shared_new(const PagerOptions *options, const StoreOptions *store_options,
                               Tiers *tiers, Courtesy *courtesy, int attention, GError **error)
 {
-    Steering *steering = steering_new(error);
+    Steering *steering = steering_new(courtesy, error);
 
     if (!steering)
         return NULL;

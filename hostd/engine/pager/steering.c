@@ -36,6 +36,7 @@ struct SteeredVm {
 struct Steering {
     pthread_mutex_t lock;
     pthread_t id;
+    Courtesy *courtesy;
     Doorbell doorbell;
     _Atomic bool stopping;
     bool has_nodes;
@@ -204,6 +205,7 @@ static void *run(void *data)
 
         News news = tick(steering, burst_ticks > 0);
 
+        courtesy_follow(steering->courtesy);
         burst_ticks = news == NEWS_BURST ? FOLLOW_TICKS : burst_ticks - (burst_ticks > 0);
         if (news != NEWS_NONE || burst_ticks > 0)
             idle_ticks = 0;
@@ -221,7 +223,7 @@ static void steered_vm_free(void *data)
     g_free(vm);
 }
 
-Steering *steering_new(GError **error)
+Steering *steering_new(Courtesy *courtesy, GError **error)
 {
     g_autofree Steering *steering = g_new0(Steering, 1);
 
@@ -231,6 +233,7 @@ Steering *steering_new(GError **error)
         return NULL;
     }
     lock_init(&steering->lock);
+    steering->courtesy = courtesy;
     steering->has_nodes = nodes_of_host("") != 0;
     steering->vms = g_ptr_array_new_with_free_func(steered_vm_free);
     steering->threads = g_hash_table_new_full(NULL, NULL, NULL, (GDestroyNotify)fault_thread_free);

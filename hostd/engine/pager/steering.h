@@ -10,6 +10,7 @@
 #pragma once
 
 #include "engine/pager/fault-thread.h"
+#include "util/courtesy.h"
 
 /* The most threads that one fault wakes, however large the host. */
 #define STEERING_MAX_CPUS 4U
@@ -17,7 +18,7 @@
 typedef struct Steering Steering;
 typedef struct SteeredVm SteeredVm;
 
-Steering *steering_new(GError **error);
+Steering *steering_new(Courtesy *courtesy, GError **error);
 void steering_free(Steering *steering);
 
 /* Serves uffd from now on. */

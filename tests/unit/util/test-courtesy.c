@@ -49,6 +49,12 @@ static void check_leaves_its_cpu(uint64_t cpu_ns)
     g_assert_true(CPU_EQUAL(&before, &after));
     g_assert_cmpint(sched_getscheduler(0), ==, SCHED_BATCH);
     g_assert_cmpuint(courtesy_idle_cpus(courtesy, 100), <, (unsigned)CPU_COUNT(&after));
+
+    /* Another thread, as it were. */
+    g_assert_no_errno(sched_setaffinity(0, sizeof allowed, &allowed));
+    courtesy_follow(courtesy);
+    sched_getaffinity(0, sizeof after, &after);
+    g_assert_true(CPU_EQUAL(&before, &after));
     courtesy_free(courtesy);
     g_assert_no_errno(sched_setaffinity(0, sizeof allowed, &allowed));
 }
