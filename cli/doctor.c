@@ -100,7 +100,7 @@ static void examine(JsonArray *findings, const Cli *cli, const char *qemu)
     JsonObject *host = member_object(status, "host");
 
     doctor_check_host(findings, cli->runtime_dir,
-                      host ? member_uint(host, "pool_limit_bytes") : size_of_host_ram() / 10 * 3,
+                      host ? member_uint(host, "pool_limit_bytes") : size_of_host_ram() / 20 * 9,
                       qemu);
     if (!status) {
         bool has_systemd = g_file_test("/run/systemd/system", G_FILE_TEST_IS_DIR);

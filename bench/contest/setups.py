@@ -26,7 +26,7 @@ ADJUST_SECONDS = 2
 DISK_IOPS, DISK_BYTES_PER_SECOND = 20000, 500_000_000
 # The defaults, which are shares of a host's RAM. Here that is the RAM of the case.
 ZSWAP_POOL_SHARE = 0.2
-VMTIER_POOL_SHARE = 0.3
+VMTIER_POOL_SHARE = 0.45
 HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage")
 PAGE_CLUSTER = Path("/proc/sys/vm/page-cluster")
 

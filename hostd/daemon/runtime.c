@@ -10,12 +10,15 @@
 
 #include "util/error.h"
 #include "util/fd.h"
+#include "util/size.h"
 
 /* A daemon that was just killed keeps the lock until its last thread has gone. */
 #define LOCK_TRIES      200
 #define LOCK_PAUSE_US   5000
 #define SOCKET_BACKLOG  128
 #define SPARE_TMPFS_DIR "/dev/shm"
+/* A tmpfs of the usual size, half of the RAM, has this part left beside the default limit. */
+#define SPARE_RAM_DIVISOR 25
 
 static bool take_lock(Runtime *runtime, GError **error)
 {
@@ -37,11 +40,12 @@ static bool take_lock(Runtime *runtime, GError **error)
 /* /run is often no larger than the pools may grow, and the host needs some of it. */
 static bool can_hold_pools(const char *dir, uint64_t pool_limit_bytes)
 {
+    uint64_t spare_bytes = MIN(pool_limit_bytes / 2, size_of_host_ram() / SPARE_RAM_DIVISOR);
     struct statfs file_system;
 
     return statfs(dir, &file_system) == 0 && file_system.f_type == TMPFS_MAGIC &&
            (file_system.f_blocks == 0 ||
-            file_system.f_blocks * (uint64_t)file_system.f_bsize >= pool_limit_bytes / 2 * 3);
+            file_system.f_blocks * (uint64_t)file_system.f_bsize >= pool_limit_bytes + spare_bytes);
 }
 
 static bool make_vms_dir(const Runtime *runtime, uint64_t pool_limit_bytes, GError **error)

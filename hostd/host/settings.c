@@ -4,7 +4,7 @@
 #include <string.h>
 
 static const OptionSpec host_option_table[] = {
-    {"pool", "limit", OPTION_SIZE, offsetof(HostOptions, pool_limit_bytes), "30%", 0, 0, NULL},
+    {"pool", "limit", OPTION_SIZE, offsetof(HostOptions, pool_limit_bytes), "45%", 0, 0, NULL},
     {"policy", "follow-cgroups", OPTION_BOOL, offsetof(HostOptions, follow_cgroups), "true", 0, 0,
      NULL},
     {0},
