@@ -2,6 +2,7 @@
 """Makes the tables and the ratios from the raw results, which are plain JSON."""
 
 import itertools
+import math
 import statistics
 from typing import Callable, Mapping, Optional
 
@@ -79,7 +80,8 @@ def timings(raw: Raw) -> dict[str, Measure]:
     return {"late %": late_percent(raw), "p99 us": p99_us,
             "BE Medges": lambda run: run["be_medges_per_s"],
             "daemon CPU %": lambda run: run["daemon_cpu_percent"],
-            "LC faults": lambda run: run["lc_faults"]}
+            "LC faults": lambda run: run["lc_faults"],
+            "stolen %": lambda run: run.get("stolen_percent", math.nan)}
 
 
 def print_table(raw: Raw, columns: Mapping[str, Measure]) -> None:

@@ -7,10 +7,11 @@ import statistics
 import sys
 import time
 from collections import Counter
-from typing import Any
+from typing import Any, Callable
 
 from bench.contest.cases import ALL_KEYS, Case
 from bench.contest.setups import Free
+from bench.lib.probe import stolen_seconds
 from tests.lib import MIB
 
 TEND_SECONDS, LOWERING_SECONDS, WINDOW_SECONDS, MOST_WINDOWS = 0.1, 3, 4, 45
@@ -22,6 +23,9 @@ STILL_SHARE, STILL_BYTES, STILL_WINDOWS = 0.015, 4 * MIB, 3
 # The limits are kept by polling, so no set-up can hold them exactly.
 RAM_TOLERANCE = 1.02
 STEPS_PER_DOUBLING = 16
+# If this machine is itself a VM, its host may take its CPUs for minutes. Past this share, that
+# makes more requests late than any set-up does, so the case is measured again.
+MOST_STOLEN_PERCENT, MOST_TRIES = 3, 5
 
 # Plain JSON: the set-up's counters as rates, and what Trial.measure() adds.
 Run = dict[str, Any]
@@ -37,6 +41,14 @@ def is_level(windows: list[dict[str, float]], span: int) -> bool:
                              rel_tol=STILL_SHARE, abs_tol=STILL_BYTES)
             and all(math.isclose(mean(key, 0), mean(key, span), rel_tol=LEVEL_SHARE,
                                  abs_tol=LEVEL_PAGES) for key in ("disk_reads", "pool_swap_ins")))
+
+
+def least_disturbed(attempt: Callable[[], Run]) -> Run:
+    """It goes by the stolen time alone, and never by a result."""
+    runs = [attempt()]
+    while runs[-1]["stolen_percent"] > MOST_STOLEN_PERCENT and len(runs) < MOST_TRIES:
+        runs.append(attempt())
+    return min(runs, key=lambda run: run["stolen_percent"])
 
 
 class Guests(abc.ABC):
@@ -90,7 +102,7 @@ class Trial:
 
     def _counters(self) -> dict[str, float]:
         return {**self.setup.counters(), "be_medges_per_s": self.guests.edges() / 1e6,
-                "clock": self.guests.clock()}
+                "stolen_percent": 100 * stolen_seconds(), "clock": self.guests.clock()}
 
     def _rates(self, before: dict[str, float]) -> dict[str, float]:
         amounts = {key: now - before[key] for key, now in self._counters().items()}
@@ -117,13 +129,8 @@ class Trial:
                                                      or is_level(windows, STILL_WINDOWS)):
                 return
 
-    def measure(self, case: Case) -> Run:
-        setup, guests, start = self.setup, self.guests, self.guests.clock()
-        ram_bytes = guests.own_bytes + int(case.lc_share * guests.lc_bytes +
-                                           case.be_share * guests.be_bytes)
-        setup.throttle(case.throttled)
-        self._lower(ram_bytes)
-        self._settle()
+    def _watch(self, case: Case, start: float) -> Run:
+        setup, guests, ram_bytes = self.setup, self.guests, self.setup.final_bytes
         guests.take_latencies()
         before, peak = self._counters(), 0
         for phase in case.phases:
@@ -135,7 +142,20 @@ class Trial:
                "peak_of_ram": peak / ram_bytes, "settle_seconds": before["clock"] - start}
         print(f"  {run['ram_mib']:.0f} MiB: settled in {run['settle_seconds']:.0f} s; "
               f"{run['lc_swap_ins']:.0f} LC swap-ins and {run['disk_reads']:.0f} pages read a "
-              f"second; peak {run['peak_of_ram']:.2f}", file=sys.stderr, flush=True)
+              f"second; peak {run['peak_of_ram']:.2f}; {run['stolen_percent']:.0f}% stolen",
+              file=sys.stderr, flush=True)
         guests.choose_keys(ALL_KEYS)
         guests.set_newcomer(0)
         return run
+
+    def measure(self, case: Case) -> Run:
+        guests, start = self.guests, self.guests.clock()
+        self.setup.throttle(case.throttled)
+        self._lower(guests.own_bytes + int(case.lc_share * guests.lc_bytes +
+                                           case.be_share * guests.be_bytes))
+
+        def attempt() -> Run:
+            self._settle()
+            return self._watch(case, start)
+
+        return least_disturbed(attempt)

@@ -62,6 +62,13 @@ def managed_probe(daemon: Daemon, mib: int, cpu: Optional[int]) -> Iterator[Ask]
     wait_for(lambda: not daemon.find_vm("probe"), "the daemon to free the probe")
 
 
+def stolen_seconds() -> float:
+    """That a hypervisor has kept each of this machine's CPUs waiting, on average."""
+    total, *cpus = [line.split() for line in Path("/proc/stat").read_text().splitlines()
+                    if line.startswith("cpu")]
+    return int(total[8]) / os.sysconf("SC_CLK_TCK") / len(cpus)
+
+
 def cpu_seconds(pid: int) -> float:
     """Of all threads: the id is that which clock_getcpuclockid() gives."""
     return time.clock_gettime(~pid << 3 | 2)

@@ -9,7 +9,7 @@ from bench.compare import guests
 from bench.contest import results
 from bench.contest.loads import Sizes
 from bench.contest.setups import Pager
-from bench.contest.trial import is_level
+from bench.contest.trial import is_level, least_disturbed
 from bench.lib import Report
 from bench.lib.paired import interval, take_turns
 from tests.lib import MIB, wait_for
@@ -40,6 +40,15 @@ def test_when_counters_are_level(reads, be_mib, spans):
                for pages, mib in zip(reads, be_mib)]
 
     assert [span for span in (1, 3) if is_level(windows, span)] == spans
+
+
+@pytest.mark.parametrize("stolen, kept, left", [
+    ([1, 0], 1, [0]), ([20, 9, 2, 0], 2, [0]), ([20, 9, 7, 30, 8, 0], 7, [0])])
+def test_a_case_is_measured_again_while_the_cpus_are_stolen(stolen, kept, left):
+    runs = iter(stolen)
+
+    assert least_disturbed(lambda: {"stolen_percent": next(runs)})["stolen_percent"] == kept
+    assert list(runs) == left
 
 
 def a_run(latencies, peak=1.0):
