@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import setting
+from bench.lib.swap import ZSWAP, setting
 from tests.lab.stock import CONFIG, swap_partition
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import holds_for
@@ -190,6 +190,18 @@ def test_khugepaged_reads_nothing_back_or_is_named(harness, scene, most):
             wait_for(lambda: int((KHUGEPAGED / "full_scans").read_text()) >= goal, "khugepaged")
         # Before the setting is put back: khugepaged has just been woken.
         assert scene.memory.present_share(range(first, first + 32 * PAGE, PAGE)) == (most != "0")
+
+
+def test_zswap_at_its_own_cap_is_named(harness, scene):
+    def is_named():
+        return "max_pool_percent" in (daemon.vm("vm")["engine_limits"] or "")
+
+    daemon = scene.manage(harness)
+    daemon.cli("reclaim", "vm", "all")
+    assert not is_named()
+    with setting(ZSWAP / "max_pool_percent", "1"):
+        wait_for(is_named, "status to name the cap")
+    wait_for(lambda: not is_named(), "the notice to go")
 
 
 def test_without_the_module_the_kernel_chooses_and_splits_only_its_victims(harness, scene):

@@ -210,6 +210,9 @@ static void add_pool_limits(const KernelEngine *kernel, GString *text)
              !cgroup_has(cgroup, CGROUP_ZSWAP_WRITEBACK))
         add_limit(text, "What zswap turns down goes to disk",
                   "there is no memory.zswap.writeback; boot Linux 6.8 or later");
+    if (kernel->host.zswap_is_full && kernel->vm_class == VM_CLASS_LC)
+        add_limit(text, "No more of its pages can be compressed",
+                  "zswap is at its max_pool_percent; raise that, as `" SETUP_FIX "` does");
 }
 
 char *kernel_engine_limits(Engine *engine)

@@ -14,6 +14,16 @@ static bool allows_huge_pages(const char *path)
            !strstr(text, "[deny]");
 }
 
+/* Once at its cap, it takes no page until it is back under nine tenths of that. */
+static bool zswap_is_full(void)
+{
+    char percent[16];
+
+    return read_small_file(ZSWAP_CAP_PATH, percent, sizeof percent) &&
+           meminfo_bytes("Zswap") >=
+               meminfo_bytes("MemTotal") / 100 * g_ascii_strtoull(percent, NULL, 10) / 10 * 9;
+}
+
 void host_swap_read(HostSwap *swap)
 {
     g_autofree char *areas = NULL;
@@ -29,6 +39,7 @@ void host_swap_read(HostSwap *swap)
         .has_zswap = enabled != NULL,
         .zswap_is_on = enabled && *enabled == 'Y',
     };
+    swap->zswap_is_full = swap->zswap_is_on && zswap_is_full();
     swap->has_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "enabled");
     swap->has_shared_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "shmem_enabled");
     swap->khugepaged_reads_back = swap->has_huge_pages &&

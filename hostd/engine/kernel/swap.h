@@ -10,6 +10,7 @@
 #define SETUP_FIX "vmtier setup"
 
 #define ZSWAP_DIR      "/sys/module/zswap/parameters/"
+#define ZSWAP_CAP_PATH ZSWAP_DIR "max_pool_percent"
 #define HUGE_PAGES_DIR "/sys/kernel/mm/transparent_hugepage/"
 #define READ_BACK_PATH HUGE_PAGES_DIR "khugepaged/max_ptes_swap"
 
@@ -19,6 +20,7 @@ typedef struct {
     bool has_partition; /* only that can take a huge page whole */
     bool has_zswap;     /* the kernel was built with it */
     bool zswap_is_on;
+    bool zswap_is_full;  /* at its own cap, whatever the pool limit says */
     bool has_huge_pages; /* for private memory that asks for them, as QEMU's does */
     bool has_shared_huge_pages;
     bool khugepaged_reads_back; /* evicted pages, to make a huge page of their region */
