@@ -53,7 +53,8 @@ class Scene:
         daemon = harness.daemon("1GiB", libvirtd=self.libvirtd, tiers=[], config=CONFIG + config)
         harness.on_close(lambda: daemon.running and daemon.stop())
         for name in "lc", "be":
-            daemon.cli("set", name, "--class", name, "--min", "0", "--max", "none")
+            daemon.cli("set", name, "--class", name, "--min", "0", "--max", "none",
+                       "--shares", "1000")
         for name in "lc", "be":
             assert daemon.wait_managed(name)["engine"] == "kernel"
         wait_for(lambda: self.be.settings()["memory.zswap.max"] == "0", "BE to bypass zswap")
@@ -240,20 +241,23 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene, stat):
         daemon.cli("reclaim", "lc", "8MiB")
     written = scene.lc.written_bytes(scene.device)
 
-    daemon.cli("set", "lc", "--class", "be")
+    # With so many shares, it is the other VM that stands in for a pool that seems stuck.
+    daemon.cli("set", "lc", "--class", "be", "--shares", "1000000")
     other = scene.be.written_bytes(scene.device)
-    lag = lagging_stat(harness, scene.lc) if stat == "lagging" else contextlib.nullcontext()
     # Nor may the VMs grow by more than it has, as they do when huge pages are made.
-    with lag, setting(HUGE_PAGES, "never"):
+    with setting(HUGE_PAGES, "never"):
         # In steps, since pages of zeros go even before this pool. They end short of its half,
         # which may be all that can be moved; see docs/kernel-engine.md.
         while scene.lc.stat("zswap") >= 0.8 * pooled:
-            lower_budget(daemon, used_bytes(daemon) - pooled // 4)
-            daemon.cli("budget", "1GiB")
+            budget = used_bytes(daemon) - pooled // 4
+            # Anew for each step, which then has all of a lag before it.
+            with lagging_stat(harness, scene.lc) if stat == "lagging" else contextlib.nullcontext():
+                lower_budget(daemon, budget)
+                daemon.cli("budget", "1GiB")
             time.sleep(2)
     other = scene.be.written_bytes(scene.device) - other
     print(f"the other VM wrote {other / MIB:.1f} MiB, for {pooled / MIB:.1f} in the pool")
-    assert other < pooled / 8, "write-back was taken to be stuck"
+    assert other < MIB / 2, "write-back was taken to be stuck"
     assert scene.lc.written_bytes(scene.device) - written > pooled / 4
     scene.lc.domain.workload.verify()
 
