@@ -99,7 +99,7 @@ def measure(options: argparse.Namespace) -> dict[str, Any]:
         if options.case != ["ram"]:
             rounds.take_rounds(options, play, raw)
         for name, make in options.setup:
-            if "ram" in options.case and name != "default":
+            if "ram" in options.case and name not in ("default", "again"):
                 with start(make, options.seed) as trial:
                     ladders[name] = climb_down(trial, raw)
     return {"shrink": options.shrink, "raw": raw, "ladders": ladders}
@@ -124,7 +124,9 @@ def main() -> None:
     raw = report.details["raw"]
     late = results.late_percent(raw)
     print(f"A request is late after {results.microseconds(results.deadline_step(raw)):.0f} us.")
+    measures = {"late requests, %": late, "BE seconds for 10⁹ edges": results.be_seconds}
     results.print_table(raw, {**results.timings(raw), **results.COUNTS})
+    results.print_sweep(raw, measures)
     for key, peer, of, unit, target in (
             ("lc_late_vs_tuned", "tuned", late, "%", 0.7),
             ("lc_late_vs_default", "default", late, "%", 0.3),
@@ -134,8 +136,7 @@ def main() -> None:
         results.add_ratio(report, raw, key, ("pager", peer), of, unit, target)
     if report.details["ladders"]:
         report_least_ram(report, raw, report.details["ladders"])
-    plot(raw, {"late requests, %": late, "BE seconds for 10⁹ edges": results.be_seconds},
-         "Redis beside PageRank, native code", report.finish().with_suffix(".svg"))
+    plot(raw, measures, "Redis beside PageRank, native code", report.finish().with_suffix(".svg"))
 
 
 if __name__ == "__main__":

@@ -91,6 +91,24 @@ def print_table(raw: Raw, columns: Mapping[str, Measure]) -> None:
         for case, setups in raw.items() for name, runs in setups.items()]), end="\n\n")
 
 
+def rank_tunings(raw: Raw, measures: Mapping[str, Measure]) -> list[tuple[str, list[float]]]:
+    """Each `tuned:` set-up with its geometric means over all cases. The least product is first."""
+    runs: dict[str, list[Run]] = {}
+    for case, setups in raw.items():
+        for name in setups:
+            if name.startswith("tuned:") and case != "unthrottled":
+                runs.setdefault(name, []).extend(setups[name])
+    means = {name: [statistics.geometric_mean(map(of, own)) for of in measures.values()]
+             for name, own in runs.items()}
+    return sorted(means.items(), key=lambda item: math.prod(item[1]))
+
+
+def print_sweep(raw: Raw, measures: Mapping[str, Measure]) -> None:
+    if len(ranks := rank_tunings(raw, measures)) > 1:
+        print(format_table(["setting, best first", *measures, "product"],
+                           [[name, *means, math.prod(means)] for name, means in ranks]), end="\n\n")
+
+
 def judge(ours: Run, peer: Run, measure: Measure) -> tuple[float, float]:
     """A run that overruns has lost. For a peer that means a tie at best, which cannot flatter."""
     value, theirs = measure(ours), measure(peer)

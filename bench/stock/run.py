@@ -95,6 +95,7 @@ def main() -> None:
     measures: dict[str, results.Measure] = {"LC swap-ins": lambda run: max(run["lc_swap_ins"], 1),
                                             "pages read": lambda run: max(run["disk_reads"], 1)}
     results.print_table(raw, results.COUNTS)
+    results.print_sweep(raw, measures)
     for key, peer, what, target in (("lc_swap_ins_vs_tuned", "tuned", "LC swap-ins", 0.7),
                                     ("disk_reads_vs_tuned", "tuned", "pages read", 0.7),
                                     ("lc_swap_ins_vs_default", "default", "LC swap-ins", 0.3),

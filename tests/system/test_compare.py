@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """The parts of the comparisons with the kernel on which their verdicts rest."""
 
+import operator
 import os
 
 import pytest
@@ -74,6 +75,18 @@ def test_what_counts_as_late(ours, peer, ratio):
 
     assert report.figures["late"]["ratio"] == pytest.approx(ratio)
     assert report.figures["late:unthrottled"]["ratio"] > 0.99
+
+
+def test_a_sweep_ranks_by_all_throttled_cases_and_both_measures():
+    def setups(first, second):
+        return {name: [dict(zip("ab", values))] for name, values in
+                (("tuned:1", first), ("tuned:2", second), ("pager", (1, 1)))}
+
+    raw = {"loop": setups((1, 8), (2, 9)), "shift": setups((16, 2), (2, 1)),
+           "unthrottled": setups((1, 1), (99, 99))}
+    ranks = results.rank_tunings(raw, {key: operator.itemgetter(key) for key in "ab"})
+
+    assert ranks == [("tuned:2", pytest.approx([2, 3])), ("tuned:1", pytest.approx([4, 4]))]
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can make cgroups")
