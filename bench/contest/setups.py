@@ -263,9 +263,9 @@ class Kernel(Pager):
 
     shared_ram = False
     engine = "kernel"
+    pool_share = min(VMTIER_POOL_SHARE, ZSWAP_POOL_SHARE)
 
     def prepare(self) -> None:
         self.keep(kernel_swap(self.harness.directory, self.swap_mib, zswap=True))
-        self.keep(setting(ZSWAP / "max_pool_percent", "50"))
         self.keep(setting(PAGE_CLUSTER, "0"))
         self.keep(setting(HUGE_PAGES / "khugepaged/max_ptes_swap", "0"))

@@ -18,8 +18,7 @@ FSTAB = Path("/etc/fstab")
 FIRST_STATE = Path("/root/first-state.json")
 READAHEAD = Path("/proc/sys/vm/page-cluster")
 SETTINGS = (ZSWAP / "enabled", ZSWAP / "compressor", ZSWAP / "zpool", READAHEAD,
-            Path("/sys/kernel/mm/transparent_hugepage/khugepaged/max_ptes_swap"),
-            ZSWAP / "max_pool_percent")
+            Path("/sys/kernel/mm/transparent_hugepage/khugepaged/max_ptes_swap"))
 FOLDERS = ("/etc/tmpfiles.d", "/etc/sysctl.d", "/etc/modules-load.d", "/var/lib/vmtier-setup")
 
 
@@ -50,7 +49,7 @@ def state():
 
 
 def assert_set_up():
-    assert values() == ["Y", "zstd", "zsmalloc", "0", "0", "50"]
+    assert values() == ["Y", "zstd", "zsmalloc", "0", "0"]
     assert swap_areas() == [str(SWAP)] and state()["module"]
     assert SWAP.stat().st_mode & 0o777 == 0o600 and SWAP.stat().st_size >= 1024 * MIB
     findings = json.loads(run(["vmtier", "doctor", "--json"], check=False).stdout)["findings"]
@@ -111,8 +110,7 @@ def test_it_keeps_what_the_operator_has_set():
     with setting(ZSWAP / "compressor", "lz4"):
         before = state()
         assert f"as you have set it in {own_file}" in set_up("--yes")
-        assert values() == ["Y", "lz4", "zsmalloc", "3", "0", "50"]
-        assert swap_areas() == [str(own_swap)]
+        assert values() == ["Y", "lz4", "zsmalloc", "3", "0"] and swap_areas() == [str(own_swap)]
         set_up("--undo", "--yes")
         assert state() == before
     own_file.unlink()

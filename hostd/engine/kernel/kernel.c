@@ -212,7 +212,7 @@ static void add_pool_limits(const KernelEngine *kernel, GString *text)
                   "there is no memory.zswap.writeback; boot Linux 6.8 or later");
     if (kernel->host.zswap_is_full && kernel->vm_class == VM_CLASS_LC)
         add_limit(text, "No more of its pages can be compressed",
-                  "zswap is at its max_pool_percent; raise that, as `" SETUP_FIX "` does");
+                  "zswap is at its cap; raise " ZSWAP_CAP_PATH);
 }
 
 char *kernel_engine_limits(Engine *engine)
