@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Optional
 
 from bench.lib.probe import cpu_seconds, disk_bytes
-from bench.lib.swap import ZSWAP, kernel_swap, setting, vmstat, zswap_bytes
+from bench.lib.swap import HUGE_PAGES, ZSWAP, kernel_swap, setting, vmstat, zswap_bytes
 from tests.lib import MIB, PAGE, Daemon, Domain, Harness, Libvirtd
 from tests.lib.cgroup import DiskCgroup, MemoryCgroup
 
@@ -27,7 +27,6 @@ DISK_IOPS, DISK_BYTES_PER_SECOND = 20000, 500_000_000
 # The defaults, which are shares of a host's RAM. Here that is the RAM of the case.
 ZSWAP_POOL_SHARE = 0.2
 VMTIER_POOL_SHARE = 0.45
-HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage")
 PAGE_CLUSTER = Path("/proc/sys/vm/page-cluster")
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Iterator
 
 ZSWAP = Path("/sys/module/zswap/parameters")
+HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage")
 HIGHEST_PRIORITY = "32767"
 
 

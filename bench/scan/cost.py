@@ -12,10 +12,10 @@ import statistics
 import time
 from typing import Callable
 
-from bench.lib.swap import setting
+from bench.lib.swap import HUGE_PAGES, setting
 from tests.lib import PAGE, Harness
 from tests.module import interface
-from tests.module.loop_vm import FIRST, FRAMES, HUGE_PAGES, Vm
+from tests.module.loop_vm import FIRST, FRAMES, Vm
 
 RUNS = 51
 
@@ -42,7 +42,7 @@ def pagemap_ns() -> float:
 
 
 def module_ns() -> float:
-    with Harness() as harness, setting(HUGE_PAGES, "never"):
+    with Harness() as harness, setting(HUGE_PAGES / "enabled", "never"):
         vm = Vm(harness, "-mem-prealloc")
 
         def touch() -> None:

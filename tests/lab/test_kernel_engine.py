@@ -13,7 +13,7 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import ZSWAP, setting
+from bench.lib.swap import HUGE_PAGES, ZSWAP, setting
 from tests.lab.stock import COLD_AFTER_SECONDS, CONFIG, swap_partition
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import run
@@ -22,7 +22,6 @@ from tests.lib.host_memory import HostMemory
 
 FILL_MIB = 48
 HOT_MIB = 6
-HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
 
 
@@ -245,7 +244,7 @@ def test_pool_goes_to_disk_when_the_class_changes(harness, scene, stat):
     daemon.cli("set", "lc", "--class", "be", "--shares", "1000000")
     other = scene.be.written_bytes(scene.device)
     # Nor may the VMs grow by more than it has, as they do when huge pages are made.
-    with setting(HUGE_PAGES, "never"):
+    with setting(HUGE_PAGES / "enabled", "never"):
         # In steps, since pages of zeros go even before this pool. They end short of its half,
         # which may be all that can be moved; see docs/kernel-engine.md.
         while scene.lc.stat("zswap") >= 0.8 * pooled:

@@ -14,7 +14,6 @@ from tests.module.interface import copy_descriptor
 
 RAM_MIB, FIRST, END = 32, 8 * MIB, 16 * MIB
 FRAMES = (END - FIRST) // PAGE
-HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage/enabled")
 
 
 def loop_kernel() -> bytes:

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import setting
+from bench.lib.swap import HUGE_PAGES, setting
 from tests.lib import MIB, PAGE, wait_for
 from tests.lib.churn import repeating
 from tests.module import interface
 from tests.module.interface import GET_SLOTS, MAX_FRAMES, MAX_SLOTS, SCAN, Module, copy_descriptor
-from tests.module.loop_vm import END, FIRST, FRAMES, HUGE_PAGES, RAM_MIB, Vm
+from tests.module.loop_vm import END, FIRST, FRAMES, RAM_MIB, Vm
 
 ALL = (1 << FRAMES) - 1
 EVERY_OTHER = ALL // 3
@@ -29,7 +29,7 @@ def module():
 
 @pytest.fixture
 def vm(harness):
-    with setting(HUGE_PAGES, "never"):
+    with setting(HUGE_PAGES / "enabled", "never"):
         vm = Vm(harness)
         vm.run_a_lap()
         yield vm
@@ -72,7 +72,7 @@ def test_scan_finds_and_clears_exactly_the_touched_frames(module, vm):
 
 
 def test_a_huge_page_answers_for_all_its_frames(harness, module):
-    with setting(HUGE_PAGES, "always"):
+    with setting(HUGE_PAGES / "enabled", "always"):
         vm = Vm(harness, "-mem-prealloc")
         vm.run_a_lap()
     vm.qmp.execute("stop")

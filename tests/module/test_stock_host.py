@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import ZSWAP, setting
+from bench.lib.swap import HUGE_PAGES, ZSWAP, setting
 from tests.lab.stock import CONFIG, swap_partition
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import holds_for
@@ -21,7 +21,7 @@ from tests.module import interface
 
 DENSE_MIB, SPARSE_MIB, COLD_MIB = 24, 48, 32
 REGION = 2 * MIB
-KHUGEPAGED = Path("/sys/kernel/mm/transparent_hugepage/khugepaged")
+KHUGEPAGED = HUGE_PAGES / "khugepaged"
 
 
 class Scene:

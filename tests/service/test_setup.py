@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import ZSWAP, setting
+from bench.lib.swap import HUGE_PAGES, ZSWAP, setting
 from tests.lib import MIB, STOCK_QEMU, wait_for
 from tests.lib.base import run
 from tests.service.host import InstalledLibvirtd, Service, dpkg, install
@@ -18,7 +18,7 @@ FSTAB = Path("/etc/fstab")
 FIRST_STATE = Path("/root/first-state.json")
 READAHEAD = Path("/proc/sys/vm/page-cluster")
 SETTINGS = (ZSWAP / "enabled", ZSWAP / "compressor", ZSWAP / "zpool", READAHEAD,
-            Path("/sys/kernel/mm/transparent_hugepage/khugepaged/max_ptes_swap"))
+            HUGE_PAGES / "khugepaged/max_ptes_swap")
 FOLDERS = ("/etc/tmpfiles.d", "/etc/sysctl.d", "/etc/modules-load.d", "/var/lib/vmtier-setup")
 
 

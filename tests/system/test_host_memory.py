@@ -8,13 +8,13 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import setting
+from bench.lib.swap import HUGE_PAGES, setting
 from tests.lib import MIB, PAGE, wait_for
 from tests.lib.cgroup import MemoryCgroup
 from tests.lib.machine import ram_files
 
 RAM_MIB = 160
-HUGE_SHMEM = Path("/sys/kernel/mm/transparent_hugepage/shmem_enabled")
+HUGE_SHMEM = HUGE_PAGES / "shmem_enabled"
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="only root can set these up")
 

@@ -12,14 +12,13 @@ from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import setting
+from bench.lib.swap import HUGE_PAGES, setting
 from tests.lib import MIB, PAGE, holds_for, wait_for
 from tests.lib.churn import swap_ins
 from tests.lib.crash import CRASH_DAEMON, crash_points
 from tests.lib.machine import ram_files
 from tests.lib.native import NativeVm
 
-HUGE_PAGES = Path("/sys/kernel/mm/transparent_hugepage")
 QUICK = "[policy]\ncold-after = 2s\n[sampling]\nperiod = 500ms\n"
 REGION = 2 * MIB
 
