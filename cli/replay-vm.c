@@ -113,6 +113,7 @@ static int sim_arm(Sampler *sampler, const SampleWindow *windows, size_t count)
             vm->armed[window->frames.first / WORD_BITS + w] |= window->arm[w];
         frames += bitmap_count(window->arm, WINDOW_WORDS);
     }
+    sampler->disturbed_ns += frames * vm->arming_ns;
     if (vm->sampler == TRACE_SAMPLER_EPT)
         vm->cpu_ns += frames * IDLE_BIT_COST_NS;
     else if (frames > 0)

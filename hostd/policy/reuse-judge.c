@@ -4,6 +4,8 @@
 
 #include <string.h>
 
+#include "policy/reuse-rest.h"
+
 /* A huge page is one witness to the forecast, and counts for more since a VM has so few. */
 #define HUGE_WEIGHT 32U
 /* Swap-ins beyond this many lift a frame by a level each: the sampler may be missing its use. */
@@ -249,15 +251,6 @@ static unsigned judge_unarmed(const Reuse *reuse, const Visit *visit, unsigned o
     return level_bucket(reuse, visit, offset, history);
 }
 
-static bool may_rest(const Reuse *reuse, unsigned bucket, History history)
-{
-    double mean_rounds = (double)span_value(history.mean_wait) / WAIT_UNITS_PER_ROUND;
-
-    return bucket >= BUCKET_LEVEL_0 + reuse->victim_level + FORECAST_LEVELS_PER_OCTAVE &&
-           history.certainty > 1 && mean_rounds < reuse->rest_rounds / 2 &&
-           span_value(history.age) < reuse->rest_rounds;
-}
-
 /* Coarse looks lie too far apart to tell a frame that is touched seldom from a hot one. */
 static bool needs_retrial(const Reuse *reuse, unsigned bucket, History history, bool watched)
 {
@@ -328,7 +321,7 @@ static bool observe_frame(Reuse *reuse, const Visit *visit, FrameIndex frame, bo
     }
     store_history(reuse, frame, history);
     buckets_move(&reuse->buckets, frame, bucket);
-    return (touched || !watched) && !may_rest(reuse, bucket, history);
+    return (touched || !watched) && is_worth_arming(reuse, bucket, history);
 }
 
 /* Memory is allocated in runs, so an untouched frame among touched ones may be in use too. */

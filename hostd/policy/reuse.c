@@ -6,11 +6,11 @@
  */
 #include "policy/reuse.h"
 
+#include "policy/reuse-rest.h"
 #include "util/clock.h"
 
 #define REVISION_ROUNDS 4U
 #define HOLD_PERIODS    4U
-#define MAX_REST_ROUNDS 65536.0
 /* A frame in unseen use then costs one swap-in in this time. */
 #define LONGEST_HOLD_NS (6UL * 3600 * NS_PER_SECOND)
 
@@ -89,12 +89,8 @@ static bool reuse_grow(Policy *policy, RegionIndex region_count, GError **error)
 static void reuse_begin_round(Policy *policy)
 {
     Reuse *reuse = (Reuse *)policy;
-    unsigned period = policy->options.rounds;
-    bool starved = policy->sampling == SAMPLING_STARVED;
 
-    /* Hot frames rest for as long as it takes to leave some budget over. */
-    reuse->rest_rounds =
-        CLAMP(reuse->rest_rounds * (starved ? 1.03 : 0.99), period, MAX_REST_ROUNDS);
+    revise_rests(reuse);
 
     bool is_learning = policy_wants_samples(policy) || reuse->buckets.members[BUCKET_ON_TRIAL] > 0;
 
@@ -125,8 +121,10 @@ static size_t reuse_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size
             break;
 
         size_t found = buckets_list(&reuse->buckets, bucket, frames + count, max - count);
-        if (found > 0 && bucket != BUCKET_HELD)
+        if (found > 0 && bucket != BUCKET_HELD) {
             reuse->victim_level = level_of_bucket(bucket);
+            reuse->victims_until = policy->round + policy->options.rounds;
+        }
         count += found;
     }
     return count;

@@ -43,7 +43,8 @@ typedef struct {
     unsigned warm_level; /* the lowest that is not cold */
     unsigned hot_level;  /* hit in more than one round of a period */
     unsigned victim_level;
-    Quiet quiet[2]; /* of small pages, and of huge ones */
+    Round victims_until; /* that level counts as being evicted before this round */
+    Quiet quiet[2];      /* of small pages, and of huge ones */
     QuietTimes quiet_times;
     UnseenTimes unseen_times;
     Round idle_rounds; /* 0 without proactive saving */

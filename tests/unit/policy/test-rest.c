@@ -1,0 +1,88 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* A server whose swap-ins alone could use up its sampling budget. */
+#include "rig.h"
+
+#define HOT    1024U
+#define TAIL   16384U
+#define RECENT 1000U
+#define MINUTE (20 * ROUNDS_PER_PERIOD)
+/* So a frame of the tail is used once a minute, and is cold. */
+#define TAIL_TOUCHES (TAIL / MINUTE)
+
+typedef struct {
+    Rig *rig;
+    GRand *random;
+    double repeats; /* the share of the tail's touches that go to a recent frame */
+    FrameIndex recent[RECENT];
+    unsigned touches;
+} Server;
+
+static Server server_start(double repeats)
+{
+    Rig *rig = rig_new(HOT + TAIL, "lc-slowdown=0.1%");
+
+    rig->vm->arming_ns = rig->options.range_cost_ns;
+    rig->demand = DEMAND_SHORT;
+    rig_touch(rig, 0, HOT + TAIL, 1);
+    return (Server){rig, g_rand_new_with_seed(1), .repeats = repeats};
+}
+
+static void server_stop(Server *server)
+{
+    rig_free(server->rig);
+    g_rand_free(server->random);
+}
+
+static void touch_tail(Server *server)
+{
+    FrameIndex frame = g_rand_double(server->random) < server->repeats
+                           ? server->recent[g_rand_int_range(server->random, 0, RECENT)]
+                           : (FrameIndex)g_rand_int_range(server->random, 0, TAIL);
+
+    server->recent[server->touches++ % RECENT] = frame;
+    rig_touch(server->rig, HOT + frame, 1, 1);
+}
+
+/* A hungry neighbour takes each frame that is called cold. */
+static void serve(Server *server, unsigned rounds, FrameCount hot)
+{
+    for (unsigned round = 0; round < rounds; round++) {
+        for (unsigned i = 0; i < TAIL_TOUCHES; i++)
+            touch_tail(server);
+        rig_run(server->rig, 1, 0, hot, 1);
+        while (sim_vm_evict(server->rig->vm, server->rig->tracker, WARMTH_COLD, 256) > 0)
+            continue;
+    }
+}
+
+static void test_cooled_frames_go(void)
+{
+    Server server = server_start(0.1);
+
+    serve(&server, 10 * MINUTE, HOT);
+    g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, HOT);
+    serve(&server, 2 * MINUTE, 0);
+    g_assert_cmpuint(rig_resident(server.rig, 0, HOT + TAIL, 1), <, TAIL / 16);
+    g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, 0);
+    server_stop(&server);
+}
+
+static void test_passing_frames_are_not_armed(void)
+{
+    Server server = server_start(0);
+
+    serve(&server, 10 * MINUTE, HOT);
+    g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <, TAIL / 128);
+    /* A frame keeps its bit while it is out. */
+    g_assert_cmpuint(bitmap_count(server.rig->vm->armed + HOT / WORD_BITS, TAIL / WORD_BITS), <,
+                     TAIL / 4);
+    server_stop(&server);
+}
+
+int main(int argc, char **argv)
+{
+    g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/rest/cooled-frames-go", test_cooled_frames_go);
+    g_test_add_func("/rest/passing-frames-are-not-armed", test_passing_frames_are_not_armed);
+    return g_test_run();
+}
