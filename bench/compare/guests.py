@@ -12,7 +12,7 @@ from typing import Optional
 from bench.contest.loads import Batch, Sizes, kmeans
 from bench.contest.setups import Free
 from bench.contest.trial import Guests
-from bench.lib.probe import Ask, converse
+from bench.lib.probe import Ask, converse, cpu_seconds
 from tests.lib import BUILD, MIB, wait_for
 from tests.lib.base import Arguments, require_built
 
@@ -67,7 +67,7 @@ class Processes(Guests):
     def __init__(self, setup: Free, sizes: Sizes, values: Path, seed: int) -> None:
         self.lc_bytes, self.be_bytes = sizes.lc_bytes, sizes.be_bytes
         self._setup, self._sizes = setup, sizes
-        self._job, _ = start_batch(setup, sizes.be_bytes, sizes.pagerank)
+        self._job, self._job_process = start_batch(setup, sizes.be_bytes, sizes.pagerank)
         self._newcomer: Optional[tuple[Batch, "subprocess.Popen[bytes]"]] = None
         self._ask = start_redis(setup, sizes, values, seed)
         wait_for(self._job.steps, "the graph")
@@ -86,6 +86,9 @@ class Processes(Guests):
 
     def edges(self) -> int:
         return self._job.steps() * self._sizes.edges_per_step
+
+    def counters(self) -> dict[str, float]:
+        return {"be_cpu_percent": 100 * cpu_seconds(self._job_process.pid)}
 
     def choose_keys(self, keys: str) -> None:
         self._ask(f"keys {keys}")

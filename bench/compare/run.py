@@ -4,6 +4,7 @@
 import argparse
 import contextlib
 import functools
+import math
 import os
 import statistics
 import time
@@ -125,7 +126,9 @@ def main() -> None:
     late = results.late_percent(raw)
     print(f"A request is late after {results.microseconds(results.deadline_step(raw)):.0f} us.")
     measures = {"late requests, %": late, "BE seconds for 10⁹ edges": results.be_seconds}
-    results.print_table(raw, {**results.timings(raw), **results.COUNTS})
+    # BE's speed drifts with the machine's, and its share of its CPU hardly does.
+    results.print_table(raw, {**results.timings(raw), **results.COUNTS,
+                              "BE CPU %": lambda run: run.get("be_cpu_percent", math.nan)})
     results.print_sweep(raw, measures)
     for key, peer, of, unit, target in (
             ("lc_late_vs_tuned", "tuned", late, "%", 0.7),

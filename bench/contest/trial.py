@@ -75,6 +75,10 @@ class Guests(abc.ABC):
     def edges(self) -> int:
         """That the BE job has done."""
 
+    def counters(self) -> dict[str, float]:
+        """Any of their own."""
+        return {}
+
     def choose_keys(self, keys: str) -> None:
         assert keys == ALL_KEYS, "these guests have one order of keys"
 
@@ -101,7 +105,8 @@ class Trial:
         return peak
 
     def _counters(self) -> dict[str, float]:
-        return {**self.setup.counters(), "be_medges_per_s": self.guests.edges() / 1e6,
+        return {**self.setup.counters(), **self.guests.counters(),
+                "be_medges_per_s": self.guests.edges() / 1e6,
                 "stolen_percent": 100 * stolen_seconds(), "clock": self.guests.clock()}
 
     def _rates(self, before: dict[str, float]) -> dict[str, float]:
