@@ -16,11 +16,14 @@ static uint64_t ordered_inside(const Look *look, const Fence *fence)
     return bytes;
 }
 
-/*
- * None can give memory up before all of it has come, so several at once could fill a fence with no
- * way on for any. Each therefore leaves what those before it may still need.
- */
-static bool would_block_earlier_ones(const Look *look, const Fence *fence, size_t vm)
+static bool is_before(const Look *look, size_t one, size_t other)
+{
+    uint64_t one_ns = look->usages[one].queued_ns, other_ns = look->usages[other].queued_ns;
+
+    return one_ns != other_ns ? one_ns < other_ns : one < other;
+}
+
+bool arrival_would_block_earlier_ones(const Look *look, const Fence *fence, size_t vm)
 {
     int64_t room_bytes = fence->now.room_bytes;
     uint64_t needed_bytes = 0;
@@ -30,8 +33,7 @@ static bool would_block_earlier_ones(const Look *look, const Fence *fence, size_
 
         if (fence->roles[i] < FENCE_INSIDE)
             continue;
-        if (other->arriving &&
-            look->usages[i].arriving_since_ns < look->usages[vm].arriving_since_ns)
+        if (other->arriving && is_before(look, i, vm))
             needed_bytes += look->usages[i].coming_bytes;
         else if (other->class != VM_CLASS_OFF && other->disk_usable)
             room_bytes += (int64_t)size_less(other->resident_bytes, other->min_bytes);
@@ -47,7 +49,7 @@ static bool must_wait_at(const Look *look, const Fences *fences, const Fence *fe
     if (fence->now.room_bytes <= 0 &&
         (!can_swap || ordered_inside(look, fence) > fence->limit_bytes / CHURN_DIVISOR))
         return true;
-    return !look->usages[vm].runs_guest && would_block_earlier_ones(look, fence, vm);
+    return !look->usages[vm].runs_guest && arrival_would_block_earlier_ones(look, fence, vm);
 }
 
 void arrivals_pace(const Look *look, const Fences *fences, uint64_t budget_bytes)

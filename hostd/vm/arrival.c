@@ -24,7 +24,7 @@ void vm_follow_arrival(Vm *vm)
         ProcessMemory memory = process_memory(vm->pid);
         uint64_t bytes = vm_arrived_bytes(vm, &memory);
 
-        vm->arrival = (Arrival){clock_now_ns(), bytes, bytes, 0};
+        vm->arrival = (Arrival){clock_now_ns(), bytes, .most_bytes = bytes};
         vm_context_poke(vm->context);
     }
 }
@@ -37,23 +37,37 @@ uint64_t vm_arrived_bytes(const Vm *vm, const ProcessMemory *memory)
     return vm->domain ? MIN(bytes, vm->ram_bytes) : bytes;
 }
 
+/*
+ * It takes its place in the queue only as its RAM comes in. Had it kept one since it was announced,
+ * it could overtake those that hold the room by then, and leave none of them a way to finish.
+ */
+bool arrival_note(Arrival *arrival, uint64_t bytes, bool is_frozen, uint64_t now_ns)
+{
+    if (bytes >= arrival->first_bytes + LEAST_GROWTH_BYTES &&
+        (bytes > arrival->most_bytes || is_frozen)) {
+        if (arrival->queued_ns == 0 || now_ns >= arrival->grown_ns + QUIET_NS)
+            arrival->queued_ns = now_ns;
+        arrival->grown_ns = now_ns;
+    }
+    arrival->most_bytes = MAX(arrival->most_bytes, bytes);
+    return arrival->queued_ns != 0 && now_ns < arrival->grown_ns + QUIET_NS;
+}
+
 void vm_measure_arrival(Vm *vm, uint64_t now_ns, VmUsage *usage)
 {
     ProcessMemory memory = process_memory(vm->pid);
     uint64_t bytes = vm_arrived_bytes(vm, &memory);
     Arrival *arrival = &vm->arrival;
+    bool is_coming = arrival_note(arrival, bytes, vm->frozen, now_ns);
 
-    if (bytes > arrival->most_bytes || vm->frozen)
-        arrival->grown_ns = now_ns;
-    arrival->most_bytes = MAX(arrival->most_bytes, bytes);
     *usage = (VmUsage){
         .figures = {.class = VM_CLASS_OFF, .resident_bytes = bytes, .arriving = true},
         .is_waiting = vm->frozen,
         .nodes.allowed = memory.nodes,
-        .arriving_since_ns = arrival->since_ns,
-        .is_receiving = is_incoming(vm) && bytes >= arrival->first_bytes + LEAST_GROWTH_BYTES,
+        .queued_ns = arrival->queued_ns,
+        .is_receiving = is_incoming(vm) && arrival->queued_ns != 0,
         .runs_guest = vm->domain && vm->domain->state == VIRT_DOMAIN_POSTCOPY,
     };
-    if (vm->domain && is_incoming(vm) && now_ns < arrival->grown_ns + QUIET_NS)
+    if (vm->domain && is_incoming(vm) && is_coming)
         usage->coming_bytes = vm->ram_bytes - bytes;
 }

@@ -21,7 +21,8 @@ typedef struct {
     uint64_t since_ns;
     uint64_t first_bytes; /* what it held then */
     uint64_t most_bytes;
-    uint64_t grown_ns; /* when that last rose */
+    uint64_t grown_ns;  /* when that last rose */
+    uint64_t queued_ns; /* when its RAM began to come in, or went on after a silence; or 0 */
 } Arrival;
 
 /* A spell of waiting for memory. */
@@ -117,6 +118,8 @@ bool vm_disk_has_room(const Vm *vm, bool tiers_have_room);
 
 /* arrival.c */
 
+/* It holds so much now. Returns whether its RAM has lately been coming in. */
+bool arrival_note(Arrival *arrival, uint64_t bytes, bool is_frozen, uint64_t now_ns);
 /* Notes the start and the end of an arrival. */
 void vm_follow_arrival(Vm *vm);
 /* The guest RAM that it holds so far. */

@@ -109,7 +109,7 @@ typedef struct {
     bool awaits_disk;
     NodeBinding nodes;
     /* While it arrives. */
-    uint64_t arriving_since_ns;
+    uint64_t queued_ns;    /* the earliest goes first */
     bool is_receiving;     /* its RAM is coming in, so it may be frozen */
     bool runs_guest;       /* as in postcopy */
     uint64_t coming_bytes; /* the most that it may still take; 0 unless libvirt vouches for that */
