@@ -38,7 +38,8 @@ bool arrival_would_block_earlier_ones(const Look *look, const Fence *fence, size
         else if (other->class != VM_CLASS_OFF && other->disk_usable)
             room_bytes += (int64_t)size_less(other->resident_bytes, other->min_bytes);
     }
-    return needed_bytes > 0 && room_bytes < (int64_t)needed_bytes;
+    /* The margin is for what later ones take before they can be stopped. */
+    return needed_bytes > 0 && room_bytes < (int64_t)(needed_bytes + fence->reserve_bytes);
 }
 
 static bool must_wait_at(const Look *look, const Fences *fences, const Fence *fence, size_t vm)

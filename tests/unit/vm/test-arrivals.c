@@ -7,7 +7,7 @@
 
 #define VMS        4U
 #define RAM_BYTES  (512 * MIB)
-#define DATA_BYTES (448 * MIB)
+#define DATA_BYTES RAM_BYTES
 #define ROOM_BYTES (800 * MIB)
 #define STEP_BYTES (8 * MIB)
 /* The others start while the first is still coming in. */
@@ -27,7 +27,7 @@ typedef struct {
 static void announce_all(Scene *scene)
 {
     *scene = (Scene){
-        .fence = {.roles = scene->roles, .now.room_bytes = ROOM_BYTES},
+        .fence = {.reserve_bytes = 64 * MIB, .roles = scene->roles, .now.room_bytes = ROOM_BYTES},
         .look = {NS_PER_SECOND, VMS, .usages = scene->usages, .figures = scene->figures},
     };
     for (unsigned i = 0; i < VMS; i++) {
