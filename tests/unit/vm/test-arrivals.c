@@ -7,11 +7,10 @@
 
 #define VMS        4U
 #define RAM_BYTES  (512 * MIB)
-#define DATA_BYTES RAM_BYTES
 #define ROOM_BYTES (800 * MIB)
 #define STEP_BYTES (8 * MIB)
 /* The others start while the first is still coming in. */
-#define LATEST_START ((unsigned)(DATA_BYTES / STEP_BYTES))
+#define LATEST_START ((unsigned)(RAM_BYTES / STEP_BYTES))
 #define MOST_STEPS   ((VMS + 2) * LATEST_START)
 
 typedef struct {
@@ -61,10 +60,10 @@ static bool receive(Scene *scene, unsigned i, uint64_t bytes)
         return false;
     scene->figures[i].resident_bytes += bytes;
     scene->fence.now.room_bytes -= (int64_t)bytes;
-    if (scene->figures[i].resident_bytes < DATA_BYTES)
+    if (scene->figures[i].resident_bytes < RAM_BYTES)
         return false;
     scene->figures[i].arriving = false;
-    scene->fence.now.room_bytes += (int64_t)DATA_BYTES;
+    scene->fence.now.room_bytes += (int64_t)RAM_BYTES;
     return true;
 }
 
