@@ -6,6 +6,7 @@
 
 #include "host/arrivals.h"
 #include "host/troubles.h"
+#include "policy/ceiling.h"
 #include "util/clock.h"
 #include "util/record.h"
 
@@ -30,7 +31,7 @@ struct Budget {
     Fences *fences;
     BudgetSettings settings;
     uint64_t chosen_bytes; /* 0 for automatic */
-    uint64_t ceiling_bytes;
+    Ceiling ceiling;
     GSource *timer;
     unsigned attention_source;
     uint64_t looked_ns;
@@ -70,6 +71,7 @@ static void measure(const Budget *budget, uint64_t now_ns, Look *look)
         look->used_bytes += usage->figures.resident_bytes + usage->figures.pool_bytes;
         look->pool_bytes += usage->pool_bytes;
         look->freed_bytes += usage->freed_bytes;
+        look->growth_bytes_per_second += usage->figures.census.growth_bytes_per_second;
         look->disk_is_slow |= usage->disk_is_slow;
         look->has_arrivals |= usage->figures.arriving;
         look->has_newcomers |= usage->is_new;
@@ -98,7 +100,7 @@ static ArbiterVerdict decide(const Budget *budget, const Look *look, uint64_t bu
     }
     return arbiter_decide(&budget->settings.arbiter,
                           &(ArbiterHost){budget_bytes, budget->settings.pool_limit_bytes, fences,
-                                         list->len, budget->ceiling_bytes},
+                                         list->len, budget->ceiling.bytes},
                           look->figures, look->count, look->orders);
 }
 
@@ -177,8 +179,10 @@ bool budget_look(Budget *budget, uint64_t now_ns)
     const Fence *host = fences_list(budget->fences)->pdata[0];
     uint64_t budget_bytes = MIN(nominal_bytes(budget), host->limit_bytes);
 
-    budget->ceiling_bytes = ceiling_follow(look.has_newcomers ? UINT64_MAX : budget->ceiling_bytes,
-                                           budget_bytes, look.used_bytes);
+    if (look.has_newcomers)
+        budget->ceiling = CEILING_NONE;
+    ceiling_follow(&budget->ceiling, budget_bytes, look.used_bytes, look.growth_bytes_per_second,
+                   now_ns);
 
     ArbiterVerdict verdict = decide(budget, &look, budget_bytes);
 
@@ -190,7 +194,7 @@ bool budget_look(Budget *budget, uint64_t now_ns)
     budget->idle_ns = idle_ns(budget, &look);
 
     GrantHost room = {
-        .budget_bytes = budget->ceiling_bytes,
+        .budget_bytes = budget->ceiling.bytes,
         .used_bytes = look.used_bytes,
         .freed_bytes = look.freed_bytes,
         .vm_count = look.count,

@@ -15,6 +15,7 @@ typedef struct {
     uint64_t used_bytes;
     uint64_t pool_bytes;
     uint64_t freed_bytes;
+    double growth_bytes_per_second;
     bool disk_is_slow;
     bool has_arrivals;
     bool has_newcomers;

@@ -8,6 +8,7 @@
 
 #include <math.h>
 
+#include "policy/ceiling.h"
 #include "policy/plan.h"
 #include "util/clock.h"
 #include "util/size.h"
@@ -17,9 +18,7 @@
 #define NEAR_SECONDS  10.0
 /* Huge pages are joined up to here: well clear of the headroom, so that none is split again. */
 #define ROOMY_FRACTION 0.85
-/* A ceiling leaves this part for growth, and half of that is its headroom. */
-#define CEILING_DIVISOR 64
-#define BATCH_BYTES     (2 * MIB)
+#define BATCH_BYTES    (2 * MIB)
 /* Scouts look for as much as comes back during a trial of the usual length. */
 #define RELIEF_MINUTES 0.5
 /*
@@ -143,13 +142,6 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
             plan_take(plan, stages[s], size_less(need_bytes, excused_from(plan, stages[s])));
     }
     return DEMAND_SHORT;
-}
-
-uint64_t ceiling_follow(uint64_t ceiling_bytes, uint64_t limit_bytes, uint64_t used_bytes)
-{
-    if (used_bytes <= limit_bytes)
-        return limit_bytes;
-    return MAX(limit_bytes, MIN(ceiling_bytes, used_bytes + used_bytes / CEILING_DIVISOR));
 }
 
 /* What must go at once. */

@@ -43,7 +43,7 @@ typedef struct {
     uint64_t pool_limit_bytes; /* caps the pools together */
     const ArbiterFence *fences;
     size_t fence_count;
-    uint64_t ceiling_bytes; /* of the budget; see ceiling_follow() */
+    uint64_t ceiling_bytes; /* of the budget; see ceiling.h */
 } ArbiterHost;
 
 typedef struct {
@@ -121,13 +121,6 @@ static inline uint64_t planned_use(const ArbiterVm *vm, const ArbiterOrder *orde
 /* Fills orders[i] for vms[i]. */
 ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *host,
                               const ArbiterVm *vms, size_t count, ArbiterOrder *orders);
-
-/*
- * A limit that falls below what is used is met as trials find cold frames. Until then, growth is
- * held to a ceiling, which follows the use down to the limit. Returns the new one; pass UINT64_MAX
- * for the old one when memory has been counted for the first time.
- */
-uint64_t ceiling_follow(uint64_t ceiling_bytes, uint64_t limit_bytes, uint64_t used_bytes);
 
 /* What the VMs inside use. */
 uint64_t fence_used_bytes(const FenceRole *roles, const ArbiterVm *vms, size_t count);

@@ -2,6 +2,7 @@
 /* The inside of a VM, for the files of this folder and its tests. Main loop only. */
 #pragma once
 
+#include "policy/ceiling.h"
 #include "util/process.h"
 #include "util/rare-watch.h"
 #include "vm/mover.h"
@@ -84,7 +85,7 @@ struct Vm {
     char *notifier_path;
     uint64_t ordered_evictions; /* the engine's count at the last order */
     uint64_t measured_evictions;
-    uint64_t ceiling_bytes; /* of its max */
+    Ceiling ceiling; /* of its max */
     bool has_had_orders;
 
     JobWaiter reclaim_waiter;

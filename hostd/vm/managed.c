@@ -95,7 +95,7 @@ bool vm_start_engine(Vm *vm, Engine *engine, GError **error)
     engine->ops->stats(engine, &stats);
     vm->ram_bytes = stats.ram_bytes;
     vm->ordered_evictions = 0;
-    vm->ceiling_bytes = UINT64_MAX;
+    vm->ceiling = CEILING_NONE;
     vm->has_had_orders = false;
     vm_follow_arrival(vm);
     vm_freeze(vm, false);
@@ -239,8 +239,9 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
     };
     bool awaits_disk = stats.read_since_ns != 0 && now_ns > stats.read_since_ns + SLOW_READ_NS;
 
-    vm->ceiling_bytes = figures.ceiling_bytes = ceiling_follow(
-        vm->ceiling_bytes, bounds.max_bytes, figures.resident_bytes + figures.pool_bytes);
+    figures.ceiling_bytes =
+        ceiling_follow(&vm->ceiling, bounds.max_bytes, figures.resident_bytes + figures.pool_bytes,
+                       figures.census.growth_bytes_per_second, now_ns);
     vm->measured_evictions = engine_evictions(&stats);
     *usage = (VmUsage){
         .figures = figures,

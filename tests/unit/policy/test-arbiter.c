@@ -1,5 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 #include "policy/arbiter.h"
+#include "policy/ceiling.h"
 
 #define MAX_VMS 8
 
@@ -374,7 +375,7 @@ static void test_cut_waits_for_trials(void)
     ArbiterVm *be = add_unjudged_vm(&scene, VM_CLASS_BE, 300);
 
     add_unjudged_vm(&scene, VM_CLASS_LC, 300);
-    scene.host.ceiling_bytes = ceiling_follow(UINT64_MAX, 500 * MIB, 600 * MIB);
+    scene.host.ceiling_bytes = ceiling_follow(&CEILING_NONE, 500 * MIB, 600 * MIB, 0, 0);
     g_assert_cmpint(decide(&scene).shortfall, ==, SHORTFALL_NONE);
     assert_mib(scene.orders[0].trial_bytes, 100);
     assert_mib(scene.orders[0].evict_bytes + scene.orders[1].evict_bytes, 0);

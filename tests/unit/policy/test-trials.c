@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /* A tracker and the arbiter together, on a simulated VM whose budget is cut without warning. */
 #include "policy/arbiter.h"
+#include "policy/ceiling.h"
 #include "policy/quiet.h"
 #include "policy/region.h"
 #include "rig.h"
@@ -15,7 +16,7 @@ struct Scene {
     void (*load)(Scene *scene); /* one round of the guest's */
     FrameCount frames;
     FrameCount budget;
-    uint64_t ceiling_bytes;
+    Ceiling ceiling;
 };
 
 static void scene_clear(Scene *scene)
@@ -37,7 +38,7 @@ static Scene scene_new(RegionIndex regions, bool huge, void (*load)(Scene *scene
         rig->vm->sampler = TRACE_SAMPLER_EPT;
         rig->tracker = sim_vm_track(rig->vm, VM_CLASS_BE, &rig->options, NULL);
     }
-    return (Scene){rig, g_rand_new_with_seed(1), load, frames, 2 * frames, UINT64_MAX};
+    return (Scene){rig, g_rand_new_with_seed(1), load, frames, 2 * frames, CEILING_NONE};
 }
 
 static void follow_orders(Scene *scene)
@@ -52,8 +53,8 @@ static void follow_orders(Scene *scene)
                         .disk_usable = true, .census = rig_census(rig)};
         ArbiterHost host = {.budget_bytes = frames_to_bytes(scene->budget)};
 
-        host.ceiling_bytes = scene->ceiling_bytes =
-            ceiling_follow(scene->ceiling_bytes, host.budget_bytes, vm.resident_bytes);
+        host.ceiling_bytes = ceiling_follow(&scene->ceiling, host.budget_bytes, vm.resident_bytes,
+                                            vm.census.growth_bytes_per_second, rig->now_ns);
         arbiter_decide(&options, &host, &vm, 1, &order);
         went = sim_vm_evict(rig->vm, rig->tracker, order.warmth,
                             order.evict_bytes / frame_size_bytes());
