@@ -13,9 +13,11 @@
 #include "util/clock.h"
 #include "util/size.h"
 
-#define MAX_HEADROOM  0.1 /* of the limit, however fast VMs grow */
-#define NEAR_FRACTION 0.8
-#define NEAR_SECONDS  10.0
+#define MAX_HEADROOM 0.1 /* of the limit, however fast VMs grow */
+/* Warm frames go for this part of the budget's fixed headroom, or for four batches' worth. */
+#define WARM_HEADROOM_DIVISOR 4
+#define NEAR_FRACTION         0.8
+#define NEAR_SECONDS          10.0
 /* Huge pages are joined up to here: well clear of the headroom, so that none is split again. */
 #define ROOMY_FRACTION 0.85
 #define BATCH_BYTES    (2 * MIB)
@@ -51,6 +53,8 @@ static const Stage stages[] = {
     {VM_CLASS_LC, SOURCE_REFUSED_IF_CALM},
     {VM_CLASS_BE, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_TRIAL},
+    {VM_CLASS_BE, SOURCE_TEPID},
+    {VM_CLASS_LC, SOURCE_TEPID},
     {VM_CLASS_BE, SOURCE_WARM},
     {VM_CLASS_LC, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_POOL},
@@ -65,6 +69,14 @@ static uint64_t headroom_under(const ArbiterOptions *options, uint64_t limit_byt
     double bytes = (double)limit_bytes * options->headroom + growth * horizon_seconds;
 
     return (uint64_t)fmin(bytes, (double)limit_bytes * MAX_HEADROOM);
+}
+
+/* RAM that is kept free for a burst which may never come is not worth a steady run of swap-ins. */
+static uint64_t optional_headroom(const ArbiterOptions *options, uint64_t budget_bytes)
+{
+    uint64_t fixed_bytes = headroom_under(options, budget_bytes, 0);
+
+    return size_less(fixed_bytes, MAX(fixed_bytes / WARM_HEADROOM_DIVISOR, 4 * BATCH_BYTES));
 }
 
 /* Whether its swap-ins are more than those of memory that is simply idle. */
@@ -100,6 +112,18 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
             bytes += vm->resident_bytes;
     }
     return bytes;
+}
+
+/* Returns what is still needed. */
+static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
+{
+    if (stage.class != VM_CLASS_LC || stage.source != SOURCE_TEPID)
+        return plan_take(plan, stage, size_less(need_bytes, excused_from(plan, stage)));
+
+    /* These only stand in for warm BE frames. Without such, a trial comes first. */
+    uint64_t bytes = MIN(need_bytes, plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_WARM}));
+
+    return need_bytes - bytes + plan_take(plan, stage, bytes);
 }
 
 /* Before anyone's warm frames go, all VMs look for cold ones. */
@@ -138,8 +162,9 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         if (stages[s].source == SOURCE_UNJUDGED && stages[s].class == VM_CLASS_BE &&
             !plan->is_patient)
             send_scouts(plan, MAX(need_bytes, headroom_bytes));
-        need_bytes =
-            plan_take(plan, stages[s], size_less(need_bytes, excused_from(plan, stages[s])));
+        if (stages[s].source == SOURCE_TEPID && stages[s].class == VM_CLASS_BE)
+            need_bytes = size_less(need_bytes, plan->optional_bytes);
+        need_bytes = take_stage(plan, stages[s], need_bytes);
     }
     return DEMAND_SHORT;
 }
@@ -306,6 +331,8 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
         hold_max(options, &plan, i, true);
     verdict.headroom_bytes = headroom_under(options, host->budget_bytes, growth);
     plan.spares_lc = true;
+    if (host->ceiling_bytes <= host->budget_bytes)
+        plan.optional_bytes = optional_headroom(options, host->budget_bytes);
     verdict.demand = hold_ceiling(&plan, host->budget_bytes, host->ceiling_bytes,
                                   verdict.headroom_bytes, growth);
     approach_limit(&plan, host->budget_bytes, host->ceiling_bytes, verdict.headroom_bytes);

@@ -64,6 +64,16 @@ static FrameIndex next_member(const Buckets *buckets, unsigned bucket, FrameInde
     return frame;
 }
 
+FrameIndex buckets_next_in(const Buckets *buckets, unsigned bucket, RegionIndex region,
+                           FrameIndex frame)
+{
+    FrameIndex end = (region + 1) * REGION_FRAMES;
+
+    if (!(((const uint64_t *)buckets->region_masks.base)[region] & bitmap_mask(bucket)))
+        return end;
+    return next_member(buckets, bucket, frame, end);
+}
+
 static void refresh_group_mask(Buckets *buckets, size_t group)
 {
     const uint64_t *masks = (uint64_t *)buckets->region_masks.base + group * GROUP_REGIONS;

@@ -33,6 +33,10 @@ uint64_t buckets_size_bytes(const Buckets *buckets);
 /* Lists members in address order, going on from where the last call for this bucket stopped. */
 size_t buckets_list(Buckets *buckets, unsigned bucket, FrameIndex *frames, size_t max);
 
+/* The first member at or after frame in its region, or that region's end. */
+FrameIndex buckets_next_in(const Buckets *buckets, unsigned bucket, RegionIndex region,
+                           FrameIndex frame);
+
 /* Gives all frames of a region the bucket and the user's bits of its first. */
 void buckets_spread(Buckets *buckets, RegionIndex region);
 /* Whether they have those already. */

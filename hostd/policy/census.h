@@ -5,11 +5,12 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-/* The warmest frames that may be taken. Each value includes those before it. */
+/* The warmest frames that may be taken. Each value includes those before it, but see tepid. */
 typedef enum {
     WARMTH_IDLE,    /* untouched for long enough to be saved without pressure */
     WARMTH_COLD,    /* not expected to be used again soon */
     WARMTH_REFUSED, /* cold, but the pool has turned it down */
+    WARMTH_TEPID,   /* cold, or warm and expected after half of that time; none that is refused */
     WARMTH_ANY,
 } Warmth;
 
@@ -30,8 +31,9 @@ typedef struct {
     uint64_t unjudged_bytes; /* not seen in use, or only as part of a huge page; and not known to be
                                 cold */
     uint64_t warm_bytes;
-    uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
-    uint64_t zero_bytes; /* pages of zeros that are not known to be in use; part of the four */
+    uint64_t tepid_bytes; /* the part of warm that is WARMTH_TEPID */
+    uint64_t idle_bytes;  /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
+    uint64_t zero_bytes;  /* pages of zeros that are not known to be in use; part of the four */
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double growth_bytes_per_second;  /* all that became resident, over the last second */

@@ -57,6 +57,8 @@ static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order
 {
     const Census *census = &vm->census;
     uint64_t all_cold_bytes = all_cold(vm);
+    uint64_t tepid_bytes =
+        source == SOURCE_TEPID || order->warmth == WARMTH_TEPID ? census->tepid_bytes : 0;
 
     switch (source) {
     case SOURCE_COLD_IF_CALM:
@@ -67,13 +69,31 @@ static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order
         return order->thrashing ? 0 : all_cold_bytes;
     case SOURCE_TRIAL:
     case SOURCE_UNJUDGED:
-        return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes,
+    case SOURCE_TEPID:
+        return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes + tepid_bytes,
                                        size_less(vm->resident_bytes, WORKING_BYTES)));
     case SOURCE_WARM:
         return size_less(vm->resident_bytes, WORKING_BYTES);
     default:
         return vm->resident_bytes;
     }
+}
+
+static bool is_lc_tepid(Stage stage)
+{
+    return stage.class == VM_CLASS_LC && stage.source == SOURCE_TEPID;
+}
+
+/* They go for a BE VM's sake, and so only where they cost no more than a fault on the pool. */
+static uint64_t lc_tepid_left(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    const Census *census = &vm->census;
+
+    if (!plan->pool_has_room || order->thrashing || census->refused_bytes > 0 ||
+        order->warmth == WARMTH_ANY)
+        return 0;
+    return size_less(census->cold_bytes + census->tepid_bytes,
+                     order->zero_bytes + order->evict_bytes);
 }
 
 static uint64_t available(const Plan *plan, size_t i, Stage stage)
@@ -97,9 +117,12 @@ static uint64_t available(const Plan *plan, size_t i, Stage stage)
         return vm->disk_usable && plan_role(plan, i) == FENCE_INSIDE_WITH_POOL
                    ? size_less(vm->pool_bytes, order->write_back_bytes)
                    : 0;
+
     /* The zeros are presumed to be among the coldest. */
-    return size_less(MIN(evictable_through(vm, order, stage.source), above_min),
-                     order->zero_bytes + order->evict_bytes + order->trial_bytes);
+    uint64_t bytes = size_less(MIN(evictable_through(vm, order, stage.source), above_min),
+                               order->zero_bytes + order->evict_bytes + order->trial_bytes);
+
+    return is_lc_tepid(stage) ? MIN(bytes, lc_tepid_left(plan, vm, order)) : bytes;
 }
 
 /* What a VM gives if each is to keep no more than level bytes a share. */
@@ -124,10 +147,15 @@ static uint64_t total_portion(const Plan *plan, Stage stage, double level)
     return bytes;
 }
 
+uint64_t plan_offer(const Plan *plan, Stage stage)
+{
+    return total_portion(plan, stage, 0);
+}
+
 /* The highest level at which the stage yields need_bytes, or 0 if it never does. */
 static double find_level(const Plan *plan, Stage stage, uint64_t need_bytes)
 {
-    if (total_portion(plan, stage, 0) <= need_bytes)
+    if (plan_offer(plan, stage) <= need_bytes)
         return 0;
 
     double low = 0;
@@ -182,6 +210,11 @@ static void add_to_order(Plan *plan, size_t i, Source source, uint64_t bytes)
 
     if (source == SOURCE_ZEROS || source == SOURCE_POOL) {
         *(source == SOURCE_ZEROS ? &order->zero_bytes : &order->write_back_bytes) += bytes;
+        return;
+    }
+    if (is_lc_tepid((Stage){vm->class, source})) {
+        add_eviction(plan, i, source, bytes);
+        order->warmth = order->warmth == WARMTH_ANY ? WARMTH_TEPID : order->warmth;
         return;
     }
     if (source >= SOURCE_TRIAL && can_wait(plan, vm)) {

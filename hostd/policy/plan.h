@@ -15,6 +15,7 @@ typedef enum {
     SOURCE_REFUSED_IF_CALM,
     SOURCE_TRIAL, /* unjudged frames, if there is time for a trial */
     SOURCE_UNJUDGED,
+    SOURCE_TEPID,
     SOURCE_WARM,
     SOURCE_REST,
 } Source;
@@ -30,9 +31,10 @@ typedef struct {
     size_t count;
     bool pool_exists;
     bool pool_has_room;
-    const FenceRole *roles; /* NULL for all VMs with their pools */
-    bool spares_lc;         /* the limit is only the budget */
-    bool is_patient;        /* nobody waits for the room */
+    const FenceRole *roles;  /* NULL for all VMs with their pools */
+    bool spares_lc;          /* the limit is only the budget */
+    uint64_t optional_bytes; /* of the headroom: no warm frame goes for these */
+    bool is_patient;         /* nobody waits for the room */
 } Plan;
 
 FenceRole plan_role(const Plan *plan, size_t i);
@@ -40,6 +42,8 @@ FenceRole plan_role(const Plan *plan, size_t i);
 uint64_t plan_use(const Plan *plan);
 bool plan_can_evict(const Plan *plan, const ArbiterVm *vm);
 Destination plan_destination(const Plan *plan, const ArbiterVm *vm, bool last_resort);
+/* The most that a stage could add. */
+uint64_t plan_offer(const Plan *plan, Stage stage);
 /* Takes from those with the most memory per share, and returns what is still needed. */
 uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes);
 /* The last step. What no trial would help with is ordered at once. */

@@ -40,6 +40,8 @@ typedef struct {
     void (*observe)(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm);
     /* May be NULL. */
     void (*armed)(Policy *policy, RegionIndex index, const RegionBits *armed);
+    /* May be NULL. */
+    void (*settle)(Policy *policy, RegionIndex index);
     /* In any order. */
     size_t (*pick)(Policy *policy, Warmth warmth, FrameIndex *frames, size_t max);
     void (*evicted)(Policy *policy, FrameIndex frame, bool gone);

@@ -236,6 +236,12 @@ void policy_confirm_armed(Policy *policy, RegionIndex index, const RegionBits *a
         policy->ops->armed(policy, index, &fresh);
 }
 
+void policy_settle(Policy *policy, RegionIndex index)
+{
+    if (policy->ops->settle)
+        policy->ops->settle(policy, index);
+}
+
 void policy_disarm_all(Policy *policy)
 {
     for (RegionIndex index = 0; index < policy->region_count; index++)

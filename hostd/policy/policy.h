@@ -42,6 +42,7 @@ typedef struct {
     FrameCount cold;
     FrameCount idle;    /* part of cold */
     FrameCount refused; /* cold, and offered in vain; not part of cold */
+    FrameCount tepid;   /* warm, but only just */
     FrameCount unjudged;
     FrameCount
         untouched;   /* sampled and never seen in use, but not yet for long enough to be cold */
@@ -85,6 +86,8 @@ void policy_armed_frames(const Policy *policy, RegionIndex index, RegionBits *ar
 /* Touches of frames that are not armed are ignored. Fills arm. */
 void policy_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm);
 void policy_confirm_armed(Policy *policy, RegionIndex index, const RegionBits *armed);
+/* Ranks the frames that earlier updates have brought, by their past alone. Armed ones wait. */
+void policy_settle(Policy *policy, RegionIndex index);
 /* Something other than the guest has touched all frames. */
 void policy_disarm_all(Policy *policy);
 

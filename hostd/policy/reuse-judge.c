@@ -1,9 +1,10 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* How samples and swap-ins change a frame's history and its bucket. */
+/* How samples change a frame's history and its bucket. */
 #include "policy/reuse.h"
 
 #include <string.h>
 
+#include "policy/reuse-history.h"
 #include "policy/reuse-rest.h"
 
 /* A huge page is one witness to the forecast, and counts for more since a VM has so few. */
@@ -22,162 +23,6 @@ typedef struct {
     unsigned weight;     /* of each frame, as evidence; 0 for a coarse look, and for the next */
     bool follows_coarse; /* the last look was a coarse one, and this is not */
 } Visit;
-
-static inline History load_history(const Reuse *reuse, FrameIndex frame)
-{
-    const ReuseRegion *region = reuse_region(reuse, frame / REGION_FRAMES);
-
-    return (History){.age = region->age[frame % REGION_FRAMES],
-                     .mean_wait = region->mean_wait[frame % REGION_FRAMES],
-                     .certainty = *buckets_byte(&reuse->buckets, frame) >> BUCKET_BITS};
-}
-
-static void store_history(Reuse *reuse, FrameIndex frame, History history)
-{
-    ReuseRegion *region = reuse_region(reuse, frame / REGION_FRAMES);
-
-    region->age[frame % REGION_FRAMES] = history.age;
-    region->mean_wait[frame % REGION_FRAMES] = history.mean_wait;
-    buckets_mark(&reuse->buckets, frame, history.certainty);
-}
-
-/* When, within so many rounds, a frame that was touched in them was first touched. */
-static uint32_t units_to_first_touch(History history, Round rounds)
-{
-    uint64_t half = (uint64_t)MIN(rounds, span_value(SPAN_MAX)) * WAIT_UNITS_PER_ROUND / 2;
-    uint64_t mean = span_value(history.mean_wait);
-
-    /* A frame that was touched at the first look may be of any heat: assume much. */
-    if (history.certainty == 0)
-        return (uint32_t)(history.age == 0 ? MIN(half, 4UL * WAIT_UNITS_PER_ROUND) : half);
-    if ((uint64_t)span_value(history.age) * WAIT_UNITS_PER_ROUND > mean + half)
-        return (uint32_t)half;
-    return (uint32_t)MAX(half * mean / MAX(half + mean, 1), 1);
-}
-
-static void add_touch(Reuse *reuse, History *history, unsigned weight, Round rounds)
-{
-    uint32_t units = units_to_first_touch(*history, MAX(rounds, 1));
-
-    forecast_learn(&reuse->forecast, *history, weight, units, true);
-    history_add_touch(history, units, policy_random(&reuse->policy));
-}
-
-/* A frame that keeps coming straight back outranks the other fresh ones. */
-static unsigned swap_in_bucket(const Reuse *reuse, FrameIndex frame)
-{
-    unsigned level = forecast_level(&reuse->forecast, load_history(reuse, frame));
-
-    return level >= reuse->hot_level ? BUCKET_LEVEL_0 + level : BUCKET_FRESH;
-}
-
-static unsigned arrival_bucket(Reuse *reuse, const RegionUpdate *update, FrameIndex frame)
-{
-    unsigned offset = frame % REGION_FRAMES;
-    bool unasked = bitmap_test(update->unasked.words, offset);
-
-    if (bitmap_test(update->swapped_in.words, offset))
-        return swap_in_bucket(reuse, frame);
-    if (unasked && update->scanning)
-        return BUCKET_UNUSED;
-    /* Without steady rounds nothing says when it came, and nothing would end its freshness. */
-    if (reuse->policy.round <= 1 || reuse->policy.sampling <= SAMPLING_COARSE)
-        return BUCKET_UNJUDGED;
-    if (!unasked)
-        return BUCKET_FRESH;
-    if (load_history(reuse, frame).certainty > 0)
-        return BUCKET_FRESH_UNASKED;
-    /* A growing guest may get to these only after many periods, which the forecast can learn. */
-    store_history(reuse, frame, (History){.company = COMPANY_KINDS});
-    return BUCKET_FRESH;
-}
-
-/* The frames of a huge page share the history of the first. */
-static void spread_history(Reuse *reuse, RegionIndex index)
-{
-    ReuseRegion *region = reuse_region(reuse, index);
-
-    memset(region->age, region->age[0], sizeof region->age);
-    memset(region->mean_wait, region->mean_wait[0], sizeof region->mean_wait);
-    buckets_spread(&reuse->buckets, index);
-}
-
-static unsigned rank_of(const Reuse *reuse, FrameIndex frame)
-{
-    return reuse->rank[buckets_get(&reuse->buckets, frame)];
-}
-
-/* A huge page is as hot as the last of its frames that would go. So an unjudged one makes it so. */
-static void join(Reuse *reuse, RegionIndex index)
-{
-    FrameIndex first = region_frames(index).first;
-    FrameIndex hottest = first;
-
-    for (FrameIndex frame = first; frame < first + REGION_FRAMES; frame++)
-        if (rank_of(reuse, frame) > rank_of(reuse, hottest))
-            hottest = frame;
-    store_history(reuse, first, load_history(reuse, hottest));
-    buckets_move(&reuse->buckets, first, buckets_get(&reuse->buckets, hottest));
-    spread_history(reuse, index);
-    policy_region(&reuse->policy, index)->armed = (RegionBits){0};
-}
-
-/* That the whole was idle holds for each part. That it was in use says nothing of any. */
-static void split(Reuse *reuse, RegionIndex index)
-{
-    Region *region = policy_region(&reuse->policy, index);
-
-    FOR_EACH_BIT (offset, &region->resident) {
-        FrameIndex frame = region_frames(index).first + offset;
-
-        if (buckets_get(&reuse->buckets, frame) < BUCKET_LEVEL_0 + reuse->warm_level ||
-            load_history(reuse, frame).certainty == 0)
-            continue;
-        store_history(reuse, frame, (History){0});
-        buckets_move(&reuse->buckets, frame, BUCKET_UNJUDGED);
-        bitmap_clear(region->armed.words, offset);
-    }
-}
-
-void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
-{
-    Reuse *reuse = (Reuse *)policy;
-    const RegionUpdate *update = change->update;
-    FrameIndex first = region_frames(index).first;
-    Round rounds = policy->round - policy_region(policy, index)->observed;
-
-    /* Otherwise they would not age, and each would seem hot at its first swap-in. */
-    if (change->first) {
-        FOR_EACH_BIT (offset, &update->evicted)
-            buckets_move(&reuse->buckets, first + offset, BUCKET_EVICTED);
-    }
-    if (change->resized && !update->huge)
-        split(reuse, index);
-    unseen_update(&reuse_region(reuse, index)->unseen, &reuse->unseen_times, policy->round,
-                  &update->resident, &update->swapped_in);
-    FOR_EACH_BIT (offset, &update->swapped_in) {
-        History history = load_history(reuse, first + offset);
-
-        if (history.certainty == 0)
-            quiet_learn(&reuse->quiet[false], &reuse->quiet_times, history.age, rounds, 1, true);
-        add_touch(reuse, &history, 1, rounds);
-        store_history(reuse, first + offset, history);
-    }
-    FOR_EACH_BIT (offset, &change->arrived) {
-        reuse_region(reuse, index)->age[offset] = 0;
-        buckets_move(&reuse->buckets, first + offset,
-                     arrival_bucket(reuse, update, first + offset));
-    }
-    FOR_EACH_BIT (offset, &change->left) {
-        bool evicted = bitmap_test(update->evicted.words, offset);
-
-        if (!evicted)
-            store_history(reuse, first + offset, (History){0});
-        buckets_move(&reuse->buckets, first + offset, evicted ? BUCKET_EVICTED : BUCKET_ABSENT);
-    }
-    if (update->huge)
-        join(reuse, index);
-}
 
 static unsigned level_bucket(const Reuse *reuse, const Visit *visit, unsigned offset,
                              History history)
@@ -230,6 +75,14 @@ static unsigned judge_untouched(const Reuse *reuse, const Visit *visit, unsigned
                : bucket;
 }
 
+/* For all that is known, it has just been touched. */
+static unsigned unwatched_bucket(const Reuse *reuse, const Visit *visit, unsigned offset,
+                                 History history)
+{
+    history.age = 0;
+    return history.certainty == 0 ? BUCKET_UNJUDGED : level_bucket(reuse, visit, offset, history);
+}
+
 /* The new bucket of a frame that is not armed, and so keeps what was known of it. */
 static unsigned judge_unarmed(const Reuse *reuse, const Visit *visit, unsigned offset,
                               unsigned bucket, History history)
@@ -245,10 +98,7 @@ static unsigned judge_unarmed(const Reuse *reuse, const Visit *visit, unsigned o
     if (is_held(visit, bucket) ||
         (bucket != BUCKET_FRESH && bucket != BUCKET_HELD && bucket != BUCKET_REFUSED))
         return bucket;
-    if (history.certainty == 0)
-        return BUCKET_UNJUDGED;
-    history.age = 0;
-    return level_bucket(reuse, visit, offset, history);
+    return unwatched_bucket(reuse, visit, offset, history);
 }
 
 /* Coarse looks lie too far apart to tell a frame that is touched seldom from a hot one. */
@@ -321,7 +171,8 @@ static bool observe_frame(Reuse *reuse, const Visit *visit, FrameIndex frame, bo
     }
     store_history(reuse, frame, history);
     buckets_move(&reuse->buckets, frame, bucket);
-    return (touched || !watched) && is_worth_arming(reuse, bucket, history);
+    return (touched || !watched) &&
+           is_worth_arming(reuse, bucket, history, region_swap_ins(visit->region, offset));
 }
 
 /* Memory is allocated in runs, so an untouched frame among touched ones may be in use too. */
@@ -441,14 +292,15 @@ static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,
     learn_wait(reuse, visit, alike.before, alike.count, false);
 }
 
-void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm)
+static Visit visit_to(Reuse *reuse, RegionIndex index)
 {
-    Reuse *reuse = (Reuse *)policy;
+    const Policy *policy = &reuse->policy;
     const Region *region = policy_region(policy, index);
     ReuseRegion *own = reuse_region(reuse, index);
     bool is_fine = policy->sampling > SAMPLING_COARSE;
     bool was_coarse = policy->coarse_round > 0 && region->observed <= policy->coarse_round;
-    Visit visit = {.region = region,
+
+    return (Visit){.region = region,
                    .from = region->observed,
                    .to = policy->round,
                    .holding = policy->round < own->held_until,
@@ -456,8 +308,30 @@ void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched,
                    .quiet = &reuse->quiet[region->huge],
                    .weight = is_fine && !was_coarse,
                    .follows_coarse = is_fine && was_coarse};
+}
 
-    unseen_update(&own->unseen, &reuse->unseen_times, policy->round, &region->resident,
+void reuse_settle(Policy *policy, RegionIndex index)
+{
+    Reuse *reuse = (Reuse *)policy;
+    Visit visit = visit_to(reuse, index);
+    FrameIndex frame = region_frames(index).first, end = frame + REGION_FRAMES;
+
+    for (; (frame = buckets_next_in(&reuse->buckets, BUCKET_FRESH, index, frame)) < end; frame++) {
+        unsigned offset = frame % REGION_FRAMES;
+        History history = load_history(reuse, frame);
+
+        if (!is_watched(&visit, offset))
+            buckets_move(&reuse->buckets, frame, unwatched_bucket(reuse, &visit, offset, history));
+    }
+}
+
+void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm)
+{
+    Reuse *reuse = (Reuse *)policy;
+    Visit visit = visit_to(reuse, index);
+    const Region *region = visit.region;
+
+    unseen_update(visit.unseen, &reuse->unseen_times, policy->round, &region->resident,
                   &(RegionBits){0});
     /* It may have lost frames to an eviction since its last update. */
     if (region->huge && region_bits_count(&region->resident) == REGION_FRAMES)

@@ -62,12 +62,19 @@ static inline bool is_about_to_go(const Reuse *reuse, unsigned bucket, History h
     return reuse_is_cold_level(reuse, bucket) && is_near_victims(reuse, bucket, 1);
 }
 
-/* For a frame that is not armed. */
-static inline bool is_worth_arming(const Reuse *reuse, unsigned bucket, History history)
+/*
+ * For a frame that is not armed. Heat that is new is often brief, as where a server writes a hot
+ * value to another place each time. So a frame that was out not long ago has no long rest.
+ */
+static inline bool is_worth_arming(const Reuse *reuse, unsigned bucket, History history,
+                                   unsigned swap_ins)
 {
     double mean_rounds = (double)span_value(history.mean_wait) / WAIT_UNITS_PER_ROUND;
+    uint32_t age = span_value(history.age);
 
     if (!is_safely_warm(reuse, bucket, history))
         return !is_about_to_go(reuse, bucket, history);
-    return mean_rounds >= reuse->rest_rounds / 2 || span_value(history.age) >= reuse->rest_rounds;
+    if (swap_ins > 0 && age >= CROWDED_PERIODS * reuse->policy.options.rounds)
+        return true;
+    return mean_rounds >= reuse->rest_rounds / 2 || age >= reuse->rest_rounds;
 }

@@ -14,6 +14,12 @@
 /* A frame in unseen use then costs one swap-in in this time. */
 #define LONGEST_HOLD_NS (6UL * 3600 * NS_PER_SECOND)
 
+/* The level after the last that is tepid. */
+static unsigned tepid_end(const Reuse *reuse)
+{
+    return MIN(reuse->warm_level + FORECAST_LEVELS_PER_OCTAVE, reuse->hot_level);
+}
+
 static void order_buckets(Reuse *reuse)
 {
     unsigned count = 0;
@@ -30,6 +36,7 @@ static void order_buckets(Reuse *reuse)
     reuse->order[count++] = BUCKET_ON_TRIAL;
     reuse->order[count++] = BUCKET_UNJUDGED;
     reuse->order[count++] = BUCKET_UNASKED;
+    reuse->order_end[WARMTH_TEPID] = count + tepid_end(reuse) - level;
     for (; level < reuse->hot_level; level++)
         reuse->order[count++] = (uint8_t)(BUCKET_LEVEL_0 + level);
     reuse->order[count++] = BUCKET_FRESH;
@@ -119,6 +126,8 @@ static size_t reuse_pick(Policy *policy, Warmth warmth, FrameIndex *frames, size
 
         if (bucket == BUCKET_HELD && count > 0)
             break;
+        if (warmth == WARMTH_TEPID && i >= reuse->order_end[WARMTH_COLD] && bucket < BUCKET_LEVEL_0)
+            continue;
 
         size_t found = buckets_list(&reuse->buckets, bucket, frames + count, max - count);
         if (found > 0 && bucket != BUCKET_HELD) {
@@ -154,6 +163,18 @@ static void reuse_evicted(Policy *policy, FrameIndex frame, bool gone)
         region->held_until = policy->round + HOLD_PERIODS * policy->options.rounds;
 }
 
+/* Frames on trial have these levels too. While they are many, no pick should come here. */
+static FrameCount count_tepid(const Reuse *reuse)
+{
+    FrameCount all = 0, touched = 0;
+
+    for (unsigned level = reuse->warm_level; level < tepid_end(reuse); level++) {
+        all += reuse->buckets.members[BUCKET_LEVEL_0 + level];
+        touched += reuse->buckets.marked[BUCKET_LEVEL_0 + level];
+    }
+    return touched >= all - all / 8 ? touched : 0;
+}
+
 static void reuse_counts(const Policy *policy, PolicyCounts *counts)
 {
     const Reuse *reuse = (const Reuse *)policy;
@@ -163,6 +184,7 @@ static void reuse_counts(const Policy *policy, PolicyCounts *counts)
         counts->cold += members[reuse->order[i]];
     counts->idle = members[BUCKET_IDLE];
     counts->refused = members[BUCKET_REFUSED];
+    counts->tepid = count_tepid(reuse);
     counts->unjudged = members[BUCKET_UNJUDGED] + members[BUCKET_UNASKED];
     counts->untouched = members[BUCKET_ON_TRIAL];
     for (unsigned bucket = BUCKET_LEVEL_0 + reuse->warm_level; bucket < BUCKET_COUNT; bucket++)
@@ -241,6 +263,7 @@ const PolicyOps reuse_ops = {
     .update = reuse_update,
     .observe = reuse_observe,
     .armed = reuse_armed,
+    .settle = reuse_settle,
     .pick = reuse_pick,
     .evicted = reuse_evicted,
     .counts = reuse_counts,

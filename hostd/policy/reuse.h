@@ -65,4 +65,5 @@ static inline bool reuse_is_cold_level(const Reuse *reuse, unsigned bucket)
 /* These serve as PolicyOps. */
 void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change);
 void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched, RegionBits *arm);
+void reuse_settle(Policy *policy, RegionIndex index);
 void reuse_armed(Policy *policy, RegionIndex index, const RegionBits *armed);

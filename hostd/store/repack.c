@@ -3,8 +3,10 @@
 #include "store/private.h"
 
 /* A pass is due when it may win this part of the pool, and at least this much. */
-#define SLACK_DIVISOR   32U
-#define MIN_SLACK_BYTES (128 * KIB)
+#define SLACK_DIVISOR 32U
+/* While RAM is short. Winning a page costs about three moves of an object, and spares swap-ins. */
+#define TIGHT_SLACK_DIVISOR 128U
+#define MIN_SLACK_BYTES     (128 * KIB)
 
 #define SLICE_OBJECTS 2048U
 #define SLICE_SPANS   256U
@@ -99,7 +101,8 @@ uint64_t repack_prospect(Store *store)
 static bool is_due(Store *store)
 {
     uint64_t backed_bytes = store->pool.backed_bytes;
-    uint64_t worth_bytes = MAX(backed_bytes / SLACK_DIVISOR, MIN_SLACK_BYTES);
+    unsigned divisor = store->dense.is_open ? TIGHT_SLACK_DIVISOR : SLACK_DIVISOR;
+    uint64_t worth_bytes = MAX(backed_bytes / divisor, MIN_SLACK_BYTES);
 
     return backed_bytes && prospect(store) >= MIN(worth_bytes, backed_bytes);
 }

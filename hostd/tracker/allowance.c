@@ -83,7 +83,8 @@ double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const Engi
     uint64_t elapsed_ns = tracker->started ? now_ns - tracker->stepped_ns : SAVINGS_NS;
 
     pthread_mutex_lock(&tracker->census_lock);
-    bool lacks_cold = demand == DEMAND_SHORT && tracker->counts.cold == 0;
+    bool lacks_cold =
+        demand == DEMAND_SHORT && tracker->counts.cold == 0 && tracker->trials.has_prospects;
     double swap_in_rate = tracker->rates.swap_in_rate;
     pthread_mutex_unlock(&tracker->census_lock);
     if (atomic_exchange(&tracker->reached_warm, false) || lacks_cold)
@@ -92,7 +93,7 @@ double tracker_earn(Tracker *tracker, uint64_t now_ns, Demand demand, const Engi
     double budget = MAX(options->cpu_budget,
                         now_ns < tracker->urgent_until_ns ? options->urgent_cpu_budget : 0);
 
-    if (tracker->trials.wanted > 0)
+    if (tracker->trials.wanted > 0 && tracker->trials.has_prospects)
         budget = MAX(budget, options->trial_cpu_budget);
 
     double rate = earn_cpu(tracker, budget, stats->ram_bytes, elapsed_ns);

@@ -52,6 +52,13 @@ typedef struct {
     RegionIndex left;
 } Lap;
 
+/* A pass that samples nothing. */
+typedef struct {
+    RegionIndex left;
+    uint64_t spent_ns;
+    uint64_t due_ns; /* of the next */
+} Glance;
+
 typedef struct {
     uint16_t estimate;       /* of its frames that hold zeros and may go */
     uint16_t least_resident; /* since it was probed */
@@ -71,6 +78,7 @@ typedef struct {
     FrameCount wanted;   /* frames that should be on trial; 0 while there is no search */
     FrameCount started;  /* armed for it in this sweep, and so not yet counted as on trial */
     bool is_awaited;     /* by an eviction */
+    bool has_prospects;  /* that, or a good part of the VM is not judged yet */
     bool takes_dense;    /* the regions whose few judged frames are mostly cold have not sufficed */
     Allowance allowance; /* of the guest's time */
     uint64_t progress_ns; /* when an eviction last ceased to wait, or a frame went */
@@ -119,6 +127,7 @@ struct Tracker {
     /* Only tracker_step() touches these. */
     Sweep sweep;
     Lap lap;
+    Glance glance;
     Arena accounts;
     Allowance cpu;
     Allowance guest;
@@ -180,6 +189,9 @@ bool tracker_look_again(Tracker *tracker, RegionIndex index, RegionBits *touched
 
 /* For a lap: samples one region if the policy wants that, and arms nothing. */
 void tracker_read_region(Tracker *tracker, RegionIndex index);
+
+/* glance.c, for tracker_step() while memory is short. Returns when it has more to do. */
+uint64_t glance_step(Tracker *tracker, uint64_t now_ns, double cpu_rate);
 
 /* lap.c, for tracker_step(), in a pause of the sweep. Returns whether it has more to do now. */
 bool lap_step(Tracker *tracker, Round number);

@@ -29,8 +29,8 @@ bool lap_step(Tracker *tracker, Round number)
     Lap *lap = &tracker->lap;
 
     if (sweep->left == 0 || !sweep->sampling || sweep->coarse || sweep->traced ||
-        tracker->cpu.balance_ns <= 0 || trials_have_victims(tracker) ||
-        !begin_if_due(tracker, number))
+        !tracker->trials.has_prospects || tracker->cpu.balance_ns <= 0 ||
+        trials_have_victims(tracker) || !begin_if_due(tracker, number))
         return false;
 
     uint64_t start_ns = tracker_cpu_clock_ns(tracker), spent_ns = 0;

@@ -175,9 +175,13 @@ uint64_t tracker_step(Tracker *tracker, uint64_t now_ns, Demand demand)
 
     uint64_t longest_ns =
         finish_traced_sweep(tracker) ? TRACE_POLL_NS : MIN(idle_ns, LONGEST_EASE_NS);
-    if (demand == DEMAND_SHORT && !stats.scanning && now_ns < tracker->paused_until_ns &&
-        lap_step(tracker, number))
-        longest_ns = 0;
+    if (demand == DEMAND_SHORT && !stats.scanning) {
+        uint64_t glance_ns = glance_step(tracker, now_ns, cpu_rate) - now_ns;
+
+        longest_ns = MIN(longest_ns, glance_ns);
+        if (now_ns < tracker->paused_until_ns && lap_step(tracker, number))
+            longest_ns = 0;
+    }
     if (tracker_survey_zeros(tracker, now_ns, demand, &stats))
         longest_ns = demand == DEMAND_SHORT ? 0 : RETRY_NS;
     if (!stats.scanning) {

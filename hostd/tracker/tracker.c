@@ -246,11 +246,13 @@ static void discount(const Tracker *tracker, const EngineStats *stats, uint64_t 
     if (!census->can_hold_trial)
         return;
     census->warm_bytes -= promising_bytes;
+    census->tepid_bytes = MIN(census->tepid_bytes, census->warm_bytes);
     census->unjudged_bytes += promising_bytes;
     /* While sampling rested, the guest may have taken to other frames. */
     if (tracker->sampled_sweeps < 2) {
         census->unjudged_bytes = stats->resident_bytes;
-        census->cold_bytes = census->refused_bytes = census->warm_bytes = census->idle_bytes = 0;
+        census->cold_bytes = census->refused_bytes = census->idle_bytes = 0;
+        census->warm_bytes = census->tepid_bytes = 0;
     }
 }
 
@@ -277,6 +279,7 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
         .census.cold_bytes = cold_bytes,
         .census.refused_bytes = refused_bytes,
         .census.warm_bytes = warm_bytes,
+        .census.tepid_bytes = MIN(frames_to_bytes(counts->tepid), warm_bytes),
         .census.unjudged_bytes = other_bytes - warm_bytes,
         .census.zero_bytes = MIN(frames_to_bytes(tracker->zero_frames), stats.resident_bytes),
         .census.idle_bytes = MIN(frames_to_bytes(counts->idle), cold_bytes),

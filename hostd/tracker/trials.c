@@ -76,10 +76,11 @@ TrackerNeed trials_follow_need(Tracker *tracker, uint64_t now_ns, const EngineSt
     give_up_if_stuck(tracker, now_ns, stats);
     tracker->trials.wanted = 0;
     tracker->trials.is_awaited = need.trial_bytes > 0;
-    if (need.trial_bytes == 0 &&
-        frames_to_bytes(counts->unjudged + counts->untouched + tracker->promising) <
-            stats->resident_bytes / SCOUTED_DIVISOR &&
-        (stats->huge_bytes == 0 || !tracker->splitter))
+    tracker->trials.has_prospects =
+        need.trial_bytes > 0 ||
+        frames_to_bytes(counts->unjudged + counts->untouched + tracker->promising) >=
+            stats->resident_bytes / SCOUTED_DIVISOR;
+    if (!tracker->trials.has_prospects && (stats->huge_bytes == 0 || !tracker->splitter))
         return need;
     if (bytes > 0 && tracker->sampler && policy_holds_trials(tracker->policy))
         tracker->trials.wanted =

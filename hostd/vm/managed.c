@@ -218,7 +218,7 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         tracker.census.cold_bytes = mover.pool_refuses ? 0 : stats.cold_bytes;
         tracker.census.refused_bytes = stats.cold_bytes - tracker.census.cold_bytes;
         tracker.census.warm_bytes = stats.resident_bytes - stats.cold_bytes;
-        tracker.census.unjudged_bytes = 0;
+        tracker.census.unjudged_bytes = tracker.census.tepid_bytes = 0;
     }
 
     VmBounds bounds = vm_bounds(vm);

@@ -4,11 +4,12 @@
 #include "policy/ceiling.h"
 #include "util/clock.h"
 
-#define LOOK_NS    (10 * NS_PER_MS)
+#define LOOK_NS        (10 * NS_PER_MS)
 #define LOOKS_A_SECOND (NS_PER_SECOND / LOOK_NS)
 
 /* Returns the use after so many seconds. A cut of 2% is left to a trial that never ends. */
-static uint64_t use_after(uint64_t budget_bytes, uint64_t swap_in_bytes_per_second, unsigned seconds)
+static uint64_t use_after(uint64_t budget_bytes, uint64_t swap_in_bytes_per_second,
+                          unsigned seconds)
 {
     ArbiterOptions options;
     Ceiling ceiling = CEILING_NONE;

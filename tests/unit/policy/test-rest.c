@@ -9,6 +9,9 @@
 /* So a frame of the tail is used once a minute, and is cold. */
 #define TAIL_TOUCHES (TAIL / MINUTE)
 
+#define FEW_FAULTS "lc-slowdown=0.1%"
+#define LITTLE_CPU "cpu-budget=0.01% urgent-cpu-budget=0.01% trial-cpu-budget=0.01%"
+
 typedef struct {
     Rig *rig;
     GRand *random;
@@ -17,9 +20,9 @@ typedef struct {
     unsigned touches;
 } Server;
 
-static Server server_start(double repeats)
+static Server server_start(double repeats, const char *settings)
 {
-    Rig *rig = rig_new(HOT + TAIL, "lc-slowdown=0.1%");
+    Rig *rig = rig_new(HOT + TAIL, settings);
 
     rig->vm->arming_ns = rig->options.range_cost_ns;
     rig->demand = DEMAND_SHORT;
@@ -57,7 +60,7 @@ static void serve(Server *server, unsigned rounds, FrameCount hot)
 
 static void test_cooled_frames_go(void)
 {
-    Server server = server_start(0.1);
+    Server server = server_start(0.1, FEW_FAULTS);
 
     serve(&server, 10 * MINUTE, HOT);
     g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, HOT);
@@ -69,7 +72,7 @@ static void test_cooled_frames_go(void)
 
 static void test_passing_frames_are_not_armed(void)
 {
-    Server server = server_start(0);
+    Server server = server_start(0, FEW_FAULTS);
 
     serve(&server, 10 * MINUTE, HOT);
     g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <, TAIL / 128);
@@ -79,10 +82,42 @@ static void test_passing_frames_are_not_armed(void)
     server_stop(&server);
 }
 
+static void test_brief_heat_earns_no_long_rest(void)
+{
+    Server server = server_start(0.1, FEW_FAULTS);
+    FrameCount count = 64;
+
+    serve(&server, 10 * MINUTE, HOT);
+    for (unsigned round = 0; round < 2 * ROUNDS_PER_PERIOD; round++) {
+        rig_touch(server.rig, HOT, count, 1);
+        serve(&server, 1, HOT);
+    }
+    g_assert_cmpuint(rig_resident(server.rig, HOT, count, 1), ==, count);
+    serve(&server, 5 * ROUNDS_PER_PERIOD, HOT);
+    g_assert_cmpuint(rig_resident(server.rig, HOT, count, 1), <, count * 2 / 5);
+    server_stop(&server);
+}
+
+static void test_passing_frames_do_not_wait_for_a_slow_sweep(void)
+{
+    Server server = server_start(0, LITTLE_CPU);
+
+    serve(&server, 10 * MINUTE, HOT);
+    for (unsigned round = 0; round < MINUTE; round++) {
+        serve(&server, 1, HOT);
+        g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <=, 5 * TAIL_TOUCHES);
+    }
+    g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, HOT);
+    server_stop(&server);
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/rest/cooled-frames-go", test_cooled_frames_go);
     g_test_add_func("/rest/passing-frames-are-not-armed", test_passing_frames_are_not_armed);
+    g_test_add_func("/rest/brief-heat-earns-no-long-rest", test_brief_heat_earns_no_long_rest);
+    g_test_add_func("/rest/passing-frames-do-not-wait-for-a-slow-sweep",
+                    test_passing_frames_do_not_wait_for_a_slow_sweep);
     return g_test_run();
 }

@@ -124,6 +124,35 @@ static void test_remnants_make_way_for_a_compaction(void)
     g_assert_cmpuint(rig->store->pool.backed_bytes, <, before_bytes / 4);
 }
 
+/* Returns the RAM that the pool gives back when a fiftieth of its pages are gone. */
+static uint64_t freed_of_a_little_slack(bool is_short)
+{
+    g_autoptr(Rig) rig = rig_new_dense();
+
+    rig_fill(rig, FRAMES(4500, 3600), PAGE_DENSE, STORE_TO_POOL);
+    stay_short(rig, 3);
+    if (!is_short)
+        rig_settle(rig, 5);
+    repack_now(rig->store, rig->context);
+
+    uint64_t before_bytes = rig->store->pool.backed_bytes;
+
+    for (FrameIndex frame = 0; frame < 8100; frame += 50)
+        rig_forget(rig, FRAMES(frame, 1));
+    if (is_short)
+        stay_short(rig, 1);
+    else
+        rig_settle(rig, 1);
+    rig_verify(rig);
+    return before_bytes - rig->store->pool.backed_bytes;
+}
+
+static void test_less_slack_is_left_while_short(void)
+{
+    g_assert_cmpuint(freed_of_a_little_slack(false), ==, 0);
+    g_assert_cmpuint(freed_of_a_little_slack(true), >, 128 * KIB);
+}
+
 int main(int argc, char **argv)
 {
     static const char *const causes[] = {"with-age", "with-the-shortage", "with-the-daemon"};
@@ -134,6 +163,7 @@ int main(int argc, char **argv)
         {"unchanged-pages-are-not-packed-again", test_unchanged_pages_are_not_packed_again},
         {"changed-pages-do-not-get-their-remnants", test_changed_pages_do_not_get_their_remnants},
         {"remnants-make-way-for-a-compaction", test_remnants_make_way_for_a_compaction},
+        {"less-slack-is-left-while-short", test_less_slack_is_left_while_short},
         {0},
     };
 
