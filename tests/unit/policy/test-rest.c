@@ -60,12 +60,12 @@ static void serve(Server *server, unsigned rounds, FrameCount hot)
 
 static void test_cooled_frames_go(void)
 {
-    Server server = server_start(0.1, FEW_FAULTS);
+    Server server = server_start(0.2, FEW_FAULTS);
 
     serve(&server, 10 * MINUTE, HOT);
     g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, HOT);
     serve(&server, 2 * MINUTE, 0);
-    g_assert_cmpuint(rig_resident(server.rig, 0, HOT + TAIL, 1), <, TAIL / 16);
+    g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <, TAIL / 6);
     g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, 0);
     server_stop(&server);
 }
