@@ -42,7 +42,7 @@ def report(daemon, *words):
 
 def test_todays_daemon_recovers_all_that_the_release_evicted(harness, old):
     device = harness.disk(64)
-    daemon = harness.daemon(binary=old / DAEMON, config="[pool]\nrecompress-after = 1s\n")
+    daemon = harness.daemon(binary=old / DAEMON, config="[pool]\nrecompress-after = 1h\n")
     added = harness.new_directory("tier")
     vms = {name: NativeVm(harness, daemon, name, vm_class, 48, program=old / CLIENT)
            for name, vm_class in (("db", "lc"), ("batch", "be"), ("gone", "be"))}
@@ -53,11 +53,15 @@ def test_todays_daemon_recovers_all_that_the_release_evicted(harness, old):
     daemon.cli("tier", "add", added, "--size", "16MiB", "--price", "3")
     daemon.cli("tier", "drain", daemon.tier_dir)
     daemon.cli("budget", "777MiB")
-    daemon.cli("set", "db", "--class", "lc", "--max", "90%", "--shares", "77")
     daemon.cli("release", "gone")
     daemon.cli("reclaim", "db", "all")
-    lz4_bytes = daemon.vm("db")["pool_bytes"]
     daemon.cli("reclaim", "batch", "all")
+    # Only now may anything be recompressed, which the pressure of a `max` would also bring about.
+    lz4_bytes = daemon.vm("db")["pool_bytes"]
+    daemon.config_path.write_text(daemon.config_path.read_text().replace("= 1h", "= 1s"))
+    daemon.restart()
+    daemon.wait_managed("db")
+    daemon.cli("set", "db", "--class", "lc", "--max", "90%", "--shares", "77")
     wait_for(lambda: daemon.vm("db")["pool_bytes"] < 0.9 * lz4_bytes, "pages in zstd")
     before = daemon.status()
     assert next(tier for tier in before["tiers"] if tier["path"] == str(device))["used_bytes"] > 0
