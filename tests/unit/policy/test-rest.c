@@ -105,7 +105,7 @@ static void test_passing_frames_do_not_wait_for_a_slow_sweep(void)
     serve(&server, 10 * MINUTE, HOT);
     for (unsigned round = 0; round < MINUTE; round++) {
         serve(&server, 1, HOT);
-        g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <=, 5 * TAIL_TOUCHES);
+        g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <=, 5UL * TAIL_TOUCHES);
     }
     g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, HOT);
     server_stop(&server);
