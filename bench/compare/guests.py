@@ -43,7 +43,7 @@ def start_batch(setup: Free, size_bytes: int,
     link, theirs = socket.socketpair()
     setup.harness.on_close(link.close)
     with theirs:
-        return Batch(link), start_guest(setup, words[0], "be", size_bytes,
+        return Batch(link), start_guest(setup, setup.new_name(words[0]), "be", size_bytes,
                                         [PROGRAMS / "batch", *words], theirs.fileno())
 
 

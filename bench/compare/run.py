@@ -19,7 +19,7 @@ from bench.contest.loads import Sizes
 from bench.contest.plot import plot
 from bench.contest.results import Raw
 from bench.contest.setups import Default, Free, Pager, Tuning
-from bench.contest.trial import Run, Trial
+from bench.contest.trial import MOST_TRIES, Run, Trial
 from bench.lib import Report
 from tests.lib import Harness
 
@@ -37,6 +37,9 @@ def parse_options() -> argparse.Namespace:
     add("--case", nargs="+", choices=[*CASES, "ram"], default=[*CASES, "ram"],
         help="default: all; ram looks for the least RAM that will do, in one run")
     rounds.add_options(parser, SETUPS, ["pager", "tuned", "default"], runs=2)
+    add("--tries", type=int, choices=range(1, MOST_TRIES + 1), default=MOST_TRIES,
+        help="of a case during which a hypervisor steals CPU time; 1 where it does so for the "
+             f"case's own disk traffic (default: {MOST_TRIES})")
     add("--shrink", type=int, choices=range(7), default=0, help="halve the data this many times")
     add("--read", type=rounds.read_details, metavar="FILE",
         help="run nothing, and report on an earlier result")
@@ -72,11 +75,11 @@ def will_do(raw: Raw, run: Run) -> bool:
             and run["be_medges_per_s"] >= LEAST_BE_SHARE * free_speed)
 
 
-def climb_down(trial: Trial, raw: Raw) -> list[Run]:
+def climb_down(trial: Trial, raw: Raw, tries: int) -> list[Run]:
     """Until two steps in a row fail, since one may be the machine's doing."""
     runs: list[Run] = []
     for percent in LADDER:
-        runs.append(trial.measure(Case(percent / 100, percent / 100, (Phase(10),))))
+        runs.append(trial.measure(Case(percent / 100, percent / 100, (Phase(10),)), tries))
         if len(runs) > 1 and not any(will_do(raw, run) for run in runs[-2:]):
             break
     return runs
@@ -85,7 +88,7 @@ def climb_down(trial: Trial, raw: Raw) -> list[Run]:
 def measure(options: argparse.Namespace) -> dict[str, Any]:
     def play(make: rounds.Make, seed: int) -> dict[str, Run]:
         with start(make, seed) as trial:
-            return {name: trial.measure(case) for name, case in CASES.items()
+            return {name: trial.measure(case, options.tries) for name, case in CASES.items()
                     if name in options.case}
 
     if os.geteuid() != 0 or len(CPUS) < 2:
@@ -102,7 +105,7 @@ def measure(options: argparse.Namespace) -> dict[str, Any]:
         for name, make in options.setup:
             if "ram" in options.case and name not in ("default", "again"):
                 with start(make, options.seed) as trial:
-                    ladders[name] = climb_down(trial, raw)
+                    ladders[name] = climb_down(trial, raw, options.tries)
     return {"shrink": options.shrink, "raw": raw, "ladders": ladders}
 
 

@@ -94,6 +94,10 @@ class Free:
         factor = 1 if is_on else 1000
         self.disk.limit(self.harness.directory, factor * DISK_IOPS, factor * DISK_BYTES_PER_SECOND)
 
+    def new_name(self, stem: str) -> str:
+        """For a guest. A case that is measured again starts its newcomer anew."""
+        return f"{stem}{len(self._guests)}" if stem in self._guests else stem
+
     def new_cgroup(self, name: str, vm_class: str) -> MemoryCgroup:
         self._guests[name] = MemoryCgroup(self.harness, name,
                                           self.lc if vm_class == "lc" else self.be)

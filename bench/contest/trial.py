@@ -43,10 +43,10 @@ def is_level(windows: list[dict[str, float]], span: int) -> bool:
                                  abs_tol=LEVEL_PAGES) for key in ("disk_reads", "pool_swap_ins")))
 
 
-def least_disturbed(attempt: Callable[[], Run]) -> Run:
+def least_disturbed(attempt: Callable[[], Run], most_tries: int = MOST_TRIES) -> Run:
     """It goes by the stolen time alone, and never by a result."""
     runs = [attempt()]
-    while runs[-1]["stolen_percent"] > MOST_STOLEN_PERCENT and len(runs) < MOST_TRIES:
+    while runs[-1]["stolen_percent"] > MOST_STOLEN_PERCENT and len(runs) < most_tries:
         runs.append(attempt())
     return min(runs, key=lambda run: run["stolen_percent"])
 
@@ -153,7 +153,7 @@ class Trial:
         guests.set_newcomer(0)
         return run
 
-    def measure(self, case: Case) -> Run:
+    def measure(self, case: Case, most_tries: int = MOST_TRIES) -> Run:
         guests, start = self.guests, self.guests.clock()
         self.setup.throttle(case.throttled)
         self._lower(guests.own_bytes + int(case.lc_share * guests.lc_bytes +
@@ -163,4 +163,4 @@ class Trial:
             self._settle()
             return self._watch(case, start)
 
-        return least_disturbed(attempt)
+        return least_disturbed(attempt, most_tries)

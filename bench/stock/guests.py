@@ -114,5 +114,6 @@ class Domains(Guests):
         self._newcomer = self._third = None
         if size_bytes:
             data_bytes = max(size_bytes - OWN_MIB * MIB, 8 * MIB)
-            self._newcomer = (self._boot("kmeans", "be", data_bytes, self._batch_image),
+            name = self._setup.new_name("kmeans")
+            self._newcomer = (self._boot(name, "be", data_bytes, self._batch_image),
                               kmeans(data_bytes))

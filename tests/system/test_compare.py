@@ -8,7 +8,7 @@ import pytest
 
 from bench.compare import guests
 from bench.contest import results
-from bench.contest.loads import Sizes
+from bench.contest.loads import Sizes, kmeans
 from bench.contest.setups import Pager
 from bench.contest.trial import is_level, least_disturbed
 from bench.lib import Report
@@ -105,3 +105,16 @@ def test_redis_keeps_its_values_in_attached_memory(harness):
     ask("serve 2000")
     wait_for(lambda: daemon.vm("redis")["swap_ins_pool"] > 500, "Redis to fault")
     assert sum(ask("report").values()) > 100
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can make cgroups")
+def test_a_case_that_is_measured_again_gets_a_new_newcomer(harness):
+    setup = Pager(harness, 0)
+    setup.start()
+
+    for _ in range(2):
+        job, process = guests.start_batch(setup, 8 * MIB, kmeans(8 * MIB))
+        job.keep_busy()
+        wait_for(job.steps, "the job to work")
+        assert setup.daemon.status()["host"]["used_bytes"] > 4 * MIB
+        process.kill()
