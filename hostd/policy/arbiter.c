@@ -117,7 +117,7 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
 /* Returns what is still needed. */
 static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
 {
-    if (stage.class != VM_CLASS_LC || stage.source != SOURCE_TEPID)
+    if (!is_lc_tepid(stage))
         return plan_take(plan, stage, size_less(need_bytes, excused_from(plan, stage)));
 
     /* These only stand in for warm BE frames. Without such, a trial comes first. */

@@ -79,11 +79,6 @@ static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order
     }
 }
 
-static bool is_lc_tepid(Stage stage)
-{
-    return stage.class == VM_CLASS_LC && stage.source == SOURCE_TEPID;
-}
-
 /* They go for a BE VM's sake, and so only where they cost no more than a fault on the pool. */
 static uint64_t lc_tepid_left(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order)
 {

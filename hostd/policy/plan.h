@@ -25,6 +25,11 @@ typedef struct {
     Source source;
 } Stage;
 
+static inline bool is_lc_tepid(Stage stage)
+{
+    return stage.class == VM_CLASS_LC && stage.source == SOURCE_TEPID;
+}
+
 typedef struct {
     const ArbiterVm *vms;
     ArbiterOrder *orders;
