@@ -58,16 +58,23 @@ static void serve(Server *server, unsigned rounds, FrameCount hot)
     }
 }
 
-static void test_cooled_frames_go(void)
+static void assert_cooled_frames_go(double repeats, FrameCount most_resident)
 {
-    Server server = server_start(0.2, FEW_FAULTS);
+    Server server = server_start(repeats, FEW_FAULTS);
 
     serve(&server, 10 * MINUTE, HOT);
     g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, HOT);
     serve(&server, 2 * MINUTE, 0);
-    g_assert_cmpuint(rig_resident(server.rig, HOT, TAIL, 1), <, TAIL / 6);
+    g_assert_cmpuint(rig_resident(server.rig, 0, HOT + TAIL, 1), <, most_resident);
     g_assert_cmpuint(rig_resident(server.rig, 0, HOT, 1), ==, 0);
     server_stop(&server);
+}
+
+static void test_cooled_frames_go(void)
+{
+    assert_cooled_frames_go(0.1, TAIL / 16);
+    /* Only this load starves the sampler enough for rests to grow without their limit. */
+    assert_cooled_frames_go(0.2, TAIL / 6);
 }
 
 static void test_passing_frames_are_not_armed(void)
