@@ -26,10 +26,11 @@ typedef struct {
     uint64_t asked_bytes; /* reclaim: until its first batch */
     EvictTarget target;   /* reclaim */
     bool is_partial;      /* reclaim: so it matters which frames go */
+    bool is_sweeping;     /* reclaim: of everything, and some frames have yet to be offered */
     bool awaits_samples;
     uint64_t trial_bytes;  /* reclaim: what waits for a trial */
     uint64_t futile_bytes; /* reclaim: offered since anything last went */
-    FrameIndex next_frame; /* release */
+    FrameIndex next_frame; /* release, and a sweep */
 } Job;
 
 /* The threads hold the lock except while they wait or call the engine or the tracker. */
@@ -67,6 +68,17 @@ static inline void take_off(uint64_t *left_bytes, uint64_t done_bytes)
 /* A batch runs without the lock: the first drops it, and the second takes it again. */
 void lane_begin_batch(Mover *mover, Lane *lane);
 void lane_end_batch(Mover *mover, Lane *lane);
+
+/* These six need the lock. */
+uint64_t mover_bytes_above_min(const Mover *mover);
+uint64_t mover_evicted_bytes(const Mover *mover);
+/* These return how many frames went, or -errno. The second has the policy choose them. */
+int mover_evict_frames(Mover *mover, const FrameIndex *frames, size_t count, EvictTarget target);
+int mover_evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTarget target,
+                      size_t *offered);
+
+bool mover_job_can_go_on(Mover *mover);
+void mover_continue_job(Mover *mover);
 
 void *mover_run_keeper(void *data);
 /* Under the lock: there may be upkeep to do soon. */

@@ -10,10 +10,9 @@
 #define SMALLEST_BATCH    32U
 #define FRUITLESS_BATCHES 8U
 /* A pool that turns so much down in a row will take little of the rest. */
-#define FUTILE_BYTES  (64 * MIB)
-#define OVERDUE_NS    (2 * NS_PER_SECOND)
-#define REFUSAL_NS    (10 * NS_PER_SECOND)
-#define RESTORE_SLICE (4 * FRAME_ALIGNMENT)
+#define FUTILE_BYTES (64 * MIB)
+#define OVERDUE_NS   (2 * NS_PER_SECOND)
+#define REFUSAL_NS   (10 * NS_PER_SECOND)
 /* A thread that has used this much CPU time within HEAVY_WINDOW_NS could be felt by a guest. */
 #define HEAVY_NS        (10 * NS_PER_MS)
 #define HEAVY_WINDOW_NS (200 * NS_PER_MS)
@@ -53,7 +52,7 @@ void lane_begin_batch(Mover *mover, Lane *lane)
     lane_step_aside_if_heavy(mover, lane);
 }
 
-static uint64_t bytes_above_min(const Mover *mover)
+uint64_t mover_bytes_above_min(const Mover *mover)
 {
     EngineStats stats;
 
@@ -62,7 +61,7 @@ static uint64_t bytes_above_min(const Mover *mover)
     return stats.resident_bytes;
 }
 
-static uint64_t evicted_bytes(const Mover *mover)
+uint64_t mover_evicted_bytes(const Mover *mover)
 {
     EngineStats stats;
 
@@ -80,7 +79,7 @@ static int reclaim_batch(Mover *mover, size_t count, EvictTarget target)
     return result;
 }
 
-static int evict_frames(Mover *mover, const FrameIndex *frames, size_t count, EvictTarget target)
+int mover_evict_frames(Mover *mover, const FrameIndex *frames, size_t count, EvictTarget target)
 {
     if (count == 0)
         return 0;
@@ -100,14 +99,13 @@ static int evict_frames(Mover *mover, const FrameIndex *frames, size_t count, Ev
     return result;
 }
 
-/* Returns how many frames went, or -errno. */
-static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTarget target,
-                       size_t *offered)
+int mover_evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTarget target,
+                      size_t *offered)
 {
     FrameIndex frames[ENGINE_BATCH_FRAMES];
     uint64_t wanted = (size_bytes + frame_size_bytes() - 1) / frame_size_bytes();
     size_t count =
-        MIN(MIN(wanted, ENGINE_BATCH_FRAMES), bytes_above_min(mover) / frame_size_bytes());
+        MIN(MIN(wanted, ENGINE_BATCH_FRAMES), mover_bytes_above_min(mover) / frame_size_bytes());
 
     /* A tracker that is at ease has to hear of this. */
     if (count == ENGINE_BATCH_FRAMES)
@@ -119,7 +117,7 @@ static int evict_batch(Mover *mover, uint64_t size_bytes, Warmth warmth, EvictTa
     lane_begin_batch(mover, &mover->evictor);
     *offered = count = count > 0 ? tracker_pick(mover->tracker, warmth, frames, count) : 0;
     lane_end_batch(mover, &mover->evictor);
-    return evict_frames(mover, frames, count, target);
+    return mover_evict_frames(mover, frames, count, target);
 }
 
 /* A region at a time, even if the order is for less: those pages cost nothing to keep out. */
@@ -132,9 +130,9 @@ static void evict_zeros(Mover *mover)
     size_t count = tracker_pick_zeros(mover->tracker, frames);
 
     lane_end_batch(mover, &mover->evictor);
-    count = MIN(count, bytes_above_min(mover) / frame_size_bytes());
+    count = MIN(count, mover_bytes_above_min(mover) / frame_size_bytes());
 
-    int went = evict_frames(mover, frames, count, EVICT_ZEROS);
+    int went = mover_evict_frames(mover, frames, count, EVICT_ZEROS);
 
     take_off(&mover->order.zero_bytes,
              count > 0 ? frames_to_bytes((uint64_t)MAX(went, 0)) : UINT64_MAX);
@@ -159,7 +157,7 @@ static bool is_stalled(Mover *mover, size_t offered, EvictTarget target)
     /* Pages that the pool turns down are no stall while there is a disk: the order will change. */
     if (offered > 0 && target == EVICT_TO_POOL && !picks_victims)
         return mover->order.no_disk &&
-               mover->futile_bytes >= MIN(bytes_above_min(mover), FUTILE_BYTES);
+               mover->futile_bytes >= MIN(mover_bytes_above_min(mover), FUTILE_BYTES);
     if (++mover->fruitless_batches < FRUITLESS_BATCHES)
         return false;
     mover->fruitless_batches = 0;
@@ -181,8 +179,8 @@ static void follow_order(Mover *mover)
     ArbiterOrder *order = &mover->order;
     EvictTarget target = targets[order->destination];
     size_t offered;
-    int went = evict_batch(mover, MAX(order->evict_bytes, frames_to_bytes(SMALLEST_BATCH)),
-                           order->warmth, target, &offered);
+    int went = mover_evict_batch(mover, MAX(order->evict_bytes, frames_to_bytes(SMALLEST_BATCH)),
+                                 order->warmth, target, &offered);
 
     if (went > 0) {
         mover->fruitless_batches = 0;
@@ -196,85 +194,6 @@ static void follow_order(Mover *mover)
         order->evict_bytes = 0;
     else if (order->evict_bytes == 0)
         eventfd_write(mover->attention, 1);
-}
-
-static void continue_reclaim(Mover *mover, Job *job)
-{
-    /* A huge page may have been in the making when the job was given. */
-    job->total_bytes = MAX(job->total_bytes, MIN(job->asked_bytes, bytes_above_min(mover)));
-    job->asked_bytes = 0;
-
-    size_t offered;
-    Warmth warmth = job->trial_bytes > 0 ? WARMTH_COLD : WARMTH_ANY;
-    int went =
-        evict_batch(mover, job->total_bytes - job->done_bytes, warmth, job->target, &offered);
-
-    if (went > 0) {
-        job->done_bytes += frames_to_bytes((uint64_t)went);
-        job->futile_bytes = 0;
-    } else {
-        job->futile_bytes += frames_to_bytes(offered);
-    }
-    job->failure = MIN(went, 0);
-    job->finished = job->done_bytes >= job->total_bytes || (offered == 0 && warmth == WARMTH_ANY) ||
-                    went < 0 || job->futile_bytes >= bytes_above_min(mover) + mover->min_bytes;
-}
-
-static void continue_release(Mover *mover, Job *job)
-{
-    g_autoptr(EngineLayout) layout = mover->engine->ops->layout(mover->engine);
-    FrameRange slice = {job->next_frame, MIN(RESTORE_SLICE, layout->frame_count - job->next_frame)};
-
-    lane_begin_batch(mover, &mover->evictor);
-
-    int result = mover->engine->ops->restore(mover->engine, slice);
-
-    lane_end_batch(mover, &mover->evictor);
-    if (job->failure == 0)
-        job->failure = result;
-    job->next_frame += slice.count;
-    job->done_bytes = job->total_bytes;
-    take_off(&job->done_bytes, evicted_bytes(mover));
-    job->finished = job->next_frame >= layout->frame_count;
-    mover->released = job->finished && job->failure == 0;
-}
-
-static bool job_can_go_on(Mover *mover)
-{
-    Job *job = &mover->job;
-
-    if (job->kind == JOB_NONE || job->finished)
-        return false;
-    if (job->awaits_samples)
-        job->awaits_samples = !job->cancelled && !tracker_prepare(mover->tracker, clock_now_ns());
-    if (job->awaits_samples || job->cancelled || !job->is_partial)
-        return !job->awaits_samples;
-
-    TrackerCensus tracked;
-
-    tracker_census(mover->tracker, clock_now_ns(), &tracked);
-
-    uint64_t cold_bytes = tracked.census.cold_bytes;
-    uint64_t beyond_bytes = size_less(job->total_bytes - job->done_bytes, cold_bytes);
-
-    job->trial_bytes = trial_would_help(&tracked.census, beyond_bytes) ? beyond_bytes : 0;
-    return job->trial_bytes == 0 || cold_bytes > 0;
-}
-
-static void continue_job(Mover *mover)
-{
-    Job *job = &mover->job;
-
-    if (job->cancelled) {
-        job->failure = -ECANCELED;
-        job->finished = true;
-    } else if (job->kind == JOB_RECLAIM) {
-        continue_reclaim(mover, job);
-    } else {
-        continue_release(mover, job);
-    }
-    if (job->finished)
-        eventfd_write(mover->changed, 1);
 }
 
 static void sample(Mover *mover)
@@ -311,8 +230,8 @@ static void *run_evictor(void *data)
             sample(mover);
         if (mover->has_filled_holes)
             reopen_holes(mover);
-        else if (job_can_go_on(mover))
-            continue_job(mover);
+        else if (mover_job_can_go_on(mover))
+            mover_continue_job(mover);
         else if (mover->order.zero_bytes > 0)
             evict_zeros(mover);
         else if (mover->order.evict_bytes > 0 && clock_now_ns() >= lane->stalled_until_ns)
@@ -333,7 +252,7 @@ Mover *mover_new(Engine *engine, Tracker *tracker, Courtesy *courtesy, int atten
     mover->attention = attention;
     mover->changed = changed;
     /* An earlier daemon may have evicted them at the operator's word. */
-    mover->was_reclaimed = evicted_bytes(mover) > 0;
+    mover->was_reclaimed = mover_evicted_bytes(mover) > 0;
     lock_init(&mover->lock);
     pthread_cond_init(&mover->evictor.wake, NULL);
     pthread_cond_init(&mover->keeper.wake, NULL);
@@ -386,44 +305,6 @@ void mover_reopen_holes(Mover *mover)
     LOCK_SCOPE(&mover->lock);
     mover->has_filled_holes = true;
     pthread_cond_signal(&mover->evictor.wake);
-}
-
-void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictTarget target)
-{
-    LOCK_SCOPE(&mover->lock);
-    mover->min_bytes = min_bytes;
-
-    uint64_t most_bytes = bytes_above_min(mover);
-
-    mover->job = (Job){.kind = JOB_RECLAIM,
-                       .total_bytes = MIN(size_bytes, most_bytes),
-                       .asked_bytes = size_bytes,
-                       .target = target};
-    mover->was_reclaimed = true;
-    mover->job.is_partial = size_bytes < most_bytes;
-    mover->job.awaits_samples =
-        mover->job.is_partial && !tracker_prepare(mover->tracker, clock_now_ns());
-    mover->sample_due_ns = 0;
-    pthread_cond_signal(&mover->evictor.wake);
-}
-
-void mover_release(Mover *mover)
-{
-    LOCK_SCOPE(&mover->lock);
-    mover->job = (Job){.kind = JOB_RELEASE, .total_bytes = evicted_bytes(mover)};
-    pthread_cond_signal(&mover->evictor.wake);
-}
-
-void mover_cancel_job(Mover *mover)
-{
-    LOCK_SCOPE(&mover->lock);
-    mover->job.cancelled = true;
-}
-
-void mover_collect_job(Mover *mover)
-{
-    LOCK_SCOPE(&mover->lock);
-    mover->job = (Job){0};
 }
 
 static uint64_t busy_ns(const Lane *lane, uint64_t now_ns)

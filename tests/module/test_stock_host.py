@@ -182,14 +182,16 @@ def test_khugepaged_reads_nothing_back_or_is_named(harness, scene, most):
         daemon.cli("reclaim", "vm", "all")
         # All but a few pages of one region come back, as the guest's use would bring them.
         first = whole_regions(scene.cold_pages)[0]
+        few = sorted(page for page in scene.cold_pages if page >= first)[:32]
+        assert scene.memory.present_share(few) == 0
         with (scene.memory.process / "mem").open("r+b", 0) as ram:
-            at = scene.memory.base + first + 32 * PAGE
-            os.pwrite(ram.fileno(), os.pread(ram.fileno(), REGION - 32 * PAGE, at), at)
+            at, end = scene.memory.base + few[-1] + PAGE, scene.memory.base + first + REGION
+            os.pwrite(ram.fileno(), os.pread(ram.fileno(), end - at, at), at)
         with setting(KHUGEPAGED / "scan_sleep_millisecs", "50"):
             goal = int((KHUGEPAGED / "full_scans").read_text()) + 2
             wait_for(lambda: int((KHUGEPAGED / "full_scans").read_text()) >= goal, "khugepaged")
         # Before the setting is put back: khugepaged has just been woken.
-        assert scene.memory.present_share(range(first, first + 32 * PAGE, PAGE)) == (most != "0")
+        assert scene.memory.present_share(few) == (most != "0")
 
 
 def test_zswap_at_its_own_cap_is_named(harness, scene):

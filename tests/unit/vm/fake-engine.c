@@ -88,6 +88,8 @@ static int evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTa
     begin_call(fake);
     if (fake->evict_error || fake->pinned)
         return fake->evict_error;
+    for (FrameIndex i = 0; i < fake->hot_frames; i++)
+        set_evicted(fake, i, false);
     for (FrameIndex i = 0; i < candidates && went < count; i++)
         went += set_evicted(fake, frames ? frames[i] : i, true);
     return (int)went;

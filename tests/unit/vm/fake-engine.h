@@ -21,6 +21,7 @@ typedef struct {
     _Atomic bool pool_is_hung; /* write-backs wait until this is cleared */
     _Atomic bool hung;         /* evictions and restores wait until this is cleared */
     _Atomic uint64_t pool_bytes;
+    _Atomic FrameCount hot_frames; /* the first so many are back before each eviction begins */
     const char *alarm;
 
     /* What it was asked to do. */

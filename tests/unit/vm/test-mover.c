@@ -149,6 +149,17 @@ static void test_reclaim_stops_at_min(Fixture *f, G_GNUC_UNUSED const void *unus
     g_assert_cmpint(f->fake->target, ==, EVICT_TO_POOL_ALWAYS);
 }
 
+static void test_reclaim_of_all_leaves_no_cold_frame(Fixture *f, G_GNUC_UNUSED const void *unused)
+{
+    /* This makes the policy rank them all after any that has just come back. */
+    f->fake->pinned = true;
+    reclaim_all(f, 0);
+    f->fake->pinned = false;
+    f->fake->hot_frames = 4 * MIB / frame_size_bytes();
+    g_assert_cmpuint(reclaim_all(f, 0).job_done_bytes, ==, RAM_BYTES);
+    g_assert_cmpuint(fake_engine_resident_bytes(f->fake), ==, 4 * MIB);
+}
+
 static void test_reclaim_ends_if_nothing_goes(Fixture *f, G_GNUC_UNUSED const void *unused)
 {
     f->fake->pinned = true;
@@ -224,6 +235,8 @@ int main(int argc, char **argv)
     add("stalls-if-nothing-goes", test_fruitless_batches_stall);
     add("writes-back-while-an-eviction-hangs", test_write_back_passes_a_hung_eviction);
     add("stops-a-reclaim-at-min", test_reclaim_stops_at_min);
+    g_test_add("/mover/our-victims/reclaims-all-although-some-come-back", Fixture, NULL, set_up,
+               test_reclaim_of_all_leaves_no_cold_frame, tear_down);
     add("ends-a-reclaim-if-nothing-goes", test_reclaim_ends_if_nothing_goes);
     add("reports-why-a-reclaim-fails", test_reclaim_reports_failure);
     add("cancels-a-reclaim", test_reclaim_can_be_cancelled);
