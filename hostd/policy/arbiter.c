@@ -46,6 +46,7 @@ static const Stage stages[] = {
     {VM_CLASS_BE, SOURCE_ZEROS},
     {VM_CLASS_LC, SOURCE_ZEROS},
     {VM_CLASS_BE, SOURCE_POOL}, /* left from a time without a disk */
+    {VM_CLASS_LC, SOURCE_COLDER},
     {VM_CLASS_BE, SOURCE_COLD_IF_CALM},
     {VM_CLASS_LC, SOURCE_COLD_IF_CALM},
     {VM_CLASS_BE, SOURCE_COLD},
@@ -79,7 +80,6 @@ static uint64_t optional_headroom(const ArbiterOptions *options, uint64_t budget
     return size_less(fixed_bytes, MAX(fixed_bytes / WARM_HEADROOM_DIVISOR, 4 * BATCH_BYTES));
 }
 
-/* Whether its swap-ins are more than those of memory that is simply idle. */
 static bool pays_in_swap_ins(const ArbiterOptions *options, const ArbiterVm *vm)
 {
     uint64_t working_set_bytes = size_less(vm->resident_bytes, vm->census.idle_bytes);
@@ -117,13 +117,11 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
 /* Returns what is still needed. */
 static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
 {
-    if (!is_lc_tepid(stage))
-        return plan_take(plan, stage, size_less(need_bytes, excused_from(plan, stage)));
-
-    /* These only stand in for warm BE frames. Without such, a trial comes first. */
-    uint64_t bytes = MIN(need_bytes, plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_WARM}));
-
-    return need_bytes - bytes + plan_take(plan, stage, bytes);
+    if (stage.source == SOURCE_COLDER)
+        return plan_take_colder(plan, need_bytes);
+    if (is_lc_tepid(stage))
+        return plan_take_tepid(plan, need_bytes);
+    return plan_take(plan, stage, size_less(need_bytes, excused_from(plan, stage)));
 }
 
 /* Before anyone's warm frames go, all VMs look for cold ones. */
@@ -200,7 +198,7 @@ static void ask_neighbours(const Plan *inside, uint64_t need_bytes)
         roles[i] = inside->roles[i] == FENCE_NEIGHBOUR ? FENCE_INSIDE : FENCE_OUTSIDE;
     plan.roles = roles;
     for (size_t s = 0; stages[s].source < SOURCE_COLD; s++)
-        need_bytes = plan_take(&plan, stages[s], need_bytes);
+        need_bytes = take_stage(&plan, stages[s], need_bytes);
 }
 
 static void hold_fence(const ArbiterOptions *options, const Plan *all, const ArbiterFence *fence)
@@ -246,12 +244,12 @@ static void hold_max(const ArbiterOptions *options, const Plan *plan, size_t i, 
     order->max_unmet = planned_use(vm, order) > vm->max_bytes;
 }
 
-static void save_idle(const ArbiterOptions *options, Plan *plan, size_t i)
+static void save_idle(Plan *plan, size_t i)
 {
     const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
 
-    if (!plan_can_evict(plan, vm) || order->thrashing || pays_in_swap_ins(options, vm))
+    if (!plan_can_evict(plan, vm) || order->thrashing || order->pays)
         return;
 
     uint64_t bytes = MIN(vm->census.idle_bytes, size_less(vm->resident_bytes, vm->min_bytes));
@@ -273,12 +271,12 @@ static void hold_pool_limit(Plan *plan, uint64_t over_bytes)
  * Cold frames may suffice and yet come back: a loop that waits for the disk is so slow that it
  * never runs out of them. Then it pays to make the pools denser, and to look for colder frames.
  */
-static void spare_swap_ins(const ArbiterOptions *options, Plan *plan, bool is_at_budget)
+static void spare_swap_ins(Plan *plan, bool is_at_budget)
 {
     double soon_bytes = 0;
 
     for (size_t i = 0; i < plan->count; i++)
-        if (pays_in_swap_ins(options, &plan->vms[i]))
+        if (plan->orders[i].pays)
             soon_bytes += plan->vms[i].census.swap_in_bytes_per_minute * RELIEF_MINUTES;
     if (soon_bytes > 0)
         tighten_pools(plan);
@@ -308,6 +306,7 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
 
     for (size_t i = 0; i < count; i++) {
         orders[i] = (ArbiterOrder){.thrashing = is_thrashing(options, &vms[i]),
+                                   .pays = pays_in_swap_ins(options, &vms[i]),
                                    .no_disk = !vms[i].disk_usable,
                                    .spare_bytes = UINT64_MAX};
         verdict.used_bytes += vms[i].resident_bytes + vms[i].pool_bytes;
@@ -321,7 +320,7 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
                  .pool_has_room = pool_bytes < pool_mark};
     hold_pool_limit(&plan, size_less(pool_bytes, pool_mark));
     for (size_t i = 0; i < count; i++) {
-        save_idle(options, &plan, i);
+        save_idle(&plan, i);
         hold_max(options, &plan, i, false);
     }
     /* Nothing that waits for a trial may be counted on at a fence, so those come first. */
@@ -338,7 +337,7 @@ ArbiterVerdict arbiter_decide(const ArbiterOptions *options, const ArbiterHost *
     approach_limit(&plan, host->budget_bytes, host->ceiling_bytes, verdict.headroom_bytes);
     plan_drop_useless_trials(&plan);
     if (verdict.demand != DEMAND_PLENTIFUL)
-        spare_swap_ins(options, &plan,
+        spare_swap_ins(&plan,
                        verdict.used_bytes + 2 * verdict.headroom_bytes >= host->budget_bytes);
 
     for (size_t i = 0; i < count; i++) {

@@ -78,6 +78,7 @@ typedef struct {
     uint64_t spare_bytes; /* it could grow by so much and be well under every limit */
     Demand demand;        /* for this VM's tracker */
     bool thrashing;
+    bool pays;      /* its swap-ins are more than those of memory that is simply idle */
     bool no_disk;   /* what the pool turns down has nowhere else to go */
     bool tighten;   /* cold frames do not suffice, so its pool is to be made denser */
     bool max_unmet; /* it is over its max, and these orders cannot fix that */

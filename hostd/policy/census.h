@@ -21,6 +21,10 @@ typedef enum {
     DEMAND_SHORT,
 } Demand;
 
+/* Each step is a wait a third of an octave longer than the last, from cold-after to hours. */
+#define COLD_STEPS            30U
+#define COLD_STEPS_PER_OCTAVE 3U
+
 /*
  * Cold, refused, unjudged and warm add up to the resident bytes. Other frames that an eviction has
  * lately failed to move count as warm.
@@ -34,6 +38,8 @@ typedef struct {
     uint64_t tepid_bytes; /* the part of warm that is WARMTH_TEPID */
     uint64_t idle_bytes;  /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
     uint64_t zero_bytes;  /* pages of zeros that are not known to be in use; part of the four */
+    /* The part of cold that is not expected for so many steps more. 0 where that is unknown. */
+    uint64_t colder_bytes[COLD_STEPS];
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double growth_bytes_per_second;  /* all that became resident, over the last second */

@@ -53,7 +53,8 @@ static uint64_t all_cold(const ArbiterVm *vm)
 }
 
 /* How much a VM has in a source and in all the colder ones. */
-static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order, Source source)
+static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order,
+                                  Source source)
 {
     const Census *census = &vm->census;
     uint64_t all_cold_bytes = all_cold(vm);
@@ -61,6 +62,8 @@ static uint64_t evictable_through(const ArbiterVm *vm, const ArbiterOrder *order
         source == SOURCE_TEPID || order->warmth == WARMTH_TEPID ? census->tepid_bytes : 0;
 
     switch (source) {
+    case SOURCE_COLDER:
+        return order->thrashing ? 0 : census->colder_bytes[plan->step];
     case SOURCE_COLD_IF_CALM:
         return order->thrashing ? 0 : census->cold_bytes;
     case SOURCE_COLD:
@@ -114,7 +117,7 @@ static uint64_t available(const Plan *plan, size_t i, Stage stage)
                    : 0;
 
     /* The zeros are presumed to be among the coldest. */
-    uint64_t bytes = size_less(MIN(evictable_through(vm, order, stage.source), above_min),
+    uint64_t bytes = size_less(MIN(evictable_through(plan, vm, order, stage.source), above_min),
                                order->zero_bytes + order->evict_bytes + order->trial_bytes);
 
     return is_lc_tepid(stage) ? MIN(bytes, lc_tepid_left(plan, vm, order)) : bytes;
@@ -241,6 +244,48 @@ uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes)
         need_bytes = size_less(need_bytes, bytes);
     }
     return need_bytes;
+}
+
+static uint64_t take_at_most(Plan *plan, Stage stage, uint64_t need_bytes, uint64_t most_bytes)
+{
+    uint64_t bytes = MIN(need_bytes, most_bytes);
+
+    return need_bytes - bytes + plan_take(plan, stage, bytes);
+}
+
+/*
+ * A large job may take minutes to come round, so all of it counts as cold, and yet all that goes
+ * comes back. An LC frame that will wait twice as long goes to the pool in its place. That costs
+ * a fifth of the stall for each byte freed.
+ */
+uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
+{
+    Stage be = {VM_CLASS_BE, SOURCE_COLD_IF_CALM};
+    uint64_t all_bytes = plan_offer(plan, be), paid_bytes = 0;
+
+    for (size_t i = 0; i < plan->count; i++)
+        paid_bytes += plan->orders[i].pays ? available(plan, i, be) : 0;
+
+    uint64_t bytes = MIN(size_less(need_bytes, all_bytes - paid_bytes), paid_bytes);
+    uint64_t due_bytes = MIN(need_bytes, all_bytes);
+
+    if (bytes == 0 || !plan->pool_exists)
+        return need_bytes;
+    plan->step = 1;
+    while (plan->step < COLD_STEPS &&
+           plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_COLDER}) >= due_bytes)
+        plan->step++;
+    plan->step += COLD_STEPS_PER_OCTAVE - 1;
+    return plan->step < COLD_STEPS
+               ? take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes, bytes)
+               : need_bytes;
+}
+
+/* Without warm BE frames, a trial comes first. */
+uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes)
+{
+    return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_TEPID}, need_bytes,
+                        plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_WARM}));
 }
 
 void plan_drop_useless_trials(Plan *plan)

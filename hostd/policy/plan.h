@@ -10,6 +10,7 @@
 typedef enum {
     SOURCE_ZEROS,
     SOURCE_POOL,
+    SOURCE_COLDER,       /* than the plan's step, if calm */
     SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */
     SOURCE_COLD,
     SOURCE_REFUSED_IF_CALM,
@@ -39,6 +40,7 @@ typedef struct {
     const FenceRole *roles;  /* NULL for all VMs with their pools */
     bool spares_lc;          /* the limit is only the budget */
     uint64_t optional_bytes; /* of the headroom: no warm frame goes for these */
+    unsigned step;           /* for SOURCE_COLDER */
     bool is_patient;         /* nobody waits for the room */
 } Plan;
 
@@ -51,5 +53,8 @@ Destination plan_destination(const Plan *plan, const ArbiterVm *vm, bool last_re
 uint64_t plan_offer(const Plan *plan, Stage stage);
 /* Takes from those with the most memory per share, and returns what is still needed. */
 uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes);
+/* The same for the stages in which LC VMs stand in for BE VMs, as far as those would have given. */
+uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes);
+uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes);
 /* The last step. What no trial would help with is ordered at once. */
 void plan_drop_useless_trials(Plan *plan);

@@ -40,9 +40,10 @@ typedef struct {
 typedef struct {
     FrameCount resident;
     FrameCount cold;
-    FrameCount idle;    /* part of cold */
-    FrameCount refused; /* cold, and offered in vain; not part of cold */
-    FrameCount tepid;   /* warm, but only just */
+    FrameCount colder[COLD_STEPS]; /* as in Census */
+    FrameCount idle;               /* part of cold */
+    FrameCount refused;            /* cold, and offered in vain; not part of cold */
+    FrameCount tepid;              /* warm, but only just */
     FrameCount unjudged;
     FrameCount
         untouched;   /* sampled and never seen in use, but not yet for long enough to be cold */

@@ -14,6 +14,8 @@
 /* A frame in unseen use then costs one swap-in in this time. */
 #define LONGEST_HOLD_NS (6UL * 3600 * NS_PER_SECOND)
 
+G_STATIC_ASSERT(COLD_STEPS_PER_OCTAVE == FORECAST_LEVELS_PER_OCTAVE);
+
 /* The level after the last that is tepid. */
 static unsigned tepid_end(const Reuse *reuse)
 {
@@ -180,8 +182,13 @@ static void reuse_counts(const Policy *policy, PolicyCounts *counts)
     const Reuse *reuse = (const Reuse *)policy;
     const FrameCount *members = reuse->buckets.members;
 
-    for (unsigned i = 0; i < reuse->order_end[WARMTH_COLD]; i++)
-        counts->cold += members[reuse->order[i]];
+    counts->cold = members[BUCKET_IDLE] + members[BUCKET_UNUSED];
+    for (unsigned step = MAX(reuse->warm_level, COLD_STEPS); step-- > 0;) {
+        if (step < reuse->warm_level)
+            counts->cold += members[BUCKET_LEVEL_0 + reuse->warm_level - 1 - step];
+        if (step < COLD_STEPS)
+            counts->colder[step] = counts->cold;
+    }
     counts->idle = members[BUCKET_IDLE];
     counts->refused = members[BUCKET_REFUSED];
     counts->tepid = count_tepid(reuse);

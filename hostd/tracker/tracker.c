@@ -296,6 +296,9 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
         .last_warm_bytes = warm_bytes,
     };
     discount(tracker, &stats, now_ns, &census->census);
+    for (unsigned step = 0; step < COLD_STEPS; step++)
+        census->census.colder_bytes[step] =
+            MIN(frames_to_bytes(counts->colder[step]), census->census.cold_bytes);
 }
 
 bool tracker_prepare(Tracker *tracker, uint64_t now_ns)

@@ -219,6 +219,7 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         tracker.census.refused_bytes = stats.cold_bytes - tracker.census.cold_bytes;
         tracker.census.warm_bytes = stats.resident_bytes - stats.cold_bytes;
         tracker.census.unjudged_bytes = tracker.census.tepid_bytes = 0;
+        memset(tracker.census.colder_bytes, 0, sizeof tracker.census.colder_bytes);
     }
 
     VmBounds bounds = vm_bounds(vm);

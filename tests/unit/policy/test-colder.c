@@ -1,0 +1,114 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Whose cold frames go while those of a BE VM keep coming back. */
+#include "rig.h"
+#include "scene.h"
+
+#define FRAMES 4096U
+
+enum {
+    LC,
+    BE
+};
+
+static void set_colder(ArbiterVm *vm, uint64_t size_mib, unsigned steps)
+{
+    for (unsigned step = 0; step <= steps; step++)
+        vm->census.colder_bytes[step] = MAX(vm->census.colder_bytes[step], size_mib * MIB);
+}
+
+/* 50 MiB over. The BE VM loops in 8 times cold-after, and 30 MiB of LC's wait twice as long. */
+static Scene scene_with_slow_loop(void)
+{
+    Scene scene = scene_new(550);
+
+    set_colder(add_vm(&scene, VM_CLASS_LC, 300, 200), 30, 12);
+    set_colder(&scene.vms[LC], 200, 11);
+    set_colder(add_vm(&scene, VM_CLASS_BE, 300, 200), 200, 9);
+    scene.vms[BE].census.swap_in_bytes_per_minute = 20.0 * MIB;
+    return scene;
+}
+
+static void assert_lc_gives(Scene scene, uint64_t size_mib)
+{
+    decide(&scene);
+    assert_mib(scene.orders[LC].evict_bytes, size_mib);
+    assert_mib(scene.orders[BE].evict_bytes, 50 - size_mib);
+    if (size_mib > 0)
+        g_assert_true(scene.orders[LC].warmth == WARMTH_COLD &&
+                      scene.orders[LC].destination == DESTINATION_POOL);
+}
+
+static void test_much_colder_lc_frames_go_first(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    assert_lc_gives(scene, 30);
+    set_colder(&scene.vms[BE], 50, 10);
+    assert_lc_gives(scene, 0);
+}
+
+static void test_lc_frames_stay_unless_that_spares_reads(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    scene.vms[BE].census.swap_in_bytes_per_minute = 0;
+    assert_lc_gives(scene, 0);
+
+    scene = scene_with_slow_loop();
+    scene.host.pool_limit_bytes = 0;
+    assert_lc_gives(scene, 0);
+
+    scene = scene_with_slow_loop();
+    scene.vms[LC].census.swap_in_bytes_per_second = 50.0 * MIB;
+    assert_lc_gives(scene, 0);
+}
+
+static void test_an_idle_be_vm_gives_before_lc(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    scene.host.budget_bytes += 40 * MIB;
+    add_vm(&scene, VM_CLASS_BE, 40, 40);
+    decide(&scene);
+    assert_mib(scene.orders[LC].evict_bytes, 10);
+}
+
+/* The last step at which half of what is cold still counts. */
+static unsigned median_step(Rig *rig)
+{
+    Census census = rig_census(rig);
+    unsigned step = 0;
+
+    g_assert_cmpuint(census.colder_bytes[0], ==, census.cold_bytes);
+    g_assert_cmpuint(census.cold_bytes, >, frames_to_bytes(FRAMES / 4));
+    while (step + 1 < COLD_STEPS && census.colder_bytes[step + 1] >= census.cold_bytes / 2)
+        step++;
+    return step;
+}
+
+static void test_census_tells_a_slow_loop_from_idle_memory(void)
+{
+    g_autoptr(Rig) loop = rig_new(FRAMES, "lc-slowdown=100%");
+    g_autoptr(Rig) idle = rig_new(FRAMES, "lc-slowdown=100%");
+
+    rig_touch(idle, 0, FRAMES, 1);
+    /* A lap takes 96 s. */
+    for (unsigned round = 0; round < 6 * FRAMES / 8; round++) {
+        rig_run(loop, 1, round * 8 % FRAMES, 8, 1);
+        rig_tick(idle);
+    }
+    g_assert_cmpuint(median_step(loop), <=, 3 * COLD_STEPS_PER_OCTAVE);
+    g_assert_cmpuint(median_step(idle), >=, median_step(loop) + 2 * COLD_STEPS_PER_OCTAVE);
+}
+
+int main(int argc, char **argv)
+{
+    g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/colder/lc-frames-go-for-a-slow-loop", test_much_colder_lc_frames_go_first);
+    g_test_add_func("/colder/lc-frames-stay-unless-that-spares-reads",
+                    test_lc_frames_stay_unless_that_spares_reads);
+    g_test_add_func("/colder/an-idle-be-vm-gives-first", test_an_idle_be_vm_gives_before_lc);
+    g_test_add_func("/colder/census-tells-a-slow-loop-from-idle-memory",
+                    test_census_tells_a_slow_loop_from_idle_memory);
+    return g_test_run();
+}
