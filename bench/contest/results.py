@@ -4,7 +4,7 @@
 import itertools
 import math
 import statistics
-from typing import Callable, Mapping, Optional
+from typing import Callable, Iterable, Mapping, Optional
 
 from bench.contest.trial import RAM_TOLERANCE, STEPS_PER_DOUBLING, Run
 from bench.lib import Report, format_table
@@ -26,6 +26,15 @@ COUNTS: dict[str, Measure] = {
     "BE MiB": lambda run: run["be_mib"],
     "peak": lambda run: run["peak_of_ram"],
     "settled, s": lambda run: run["settle_seconds"]}
+
+
+def merge(parts: Iterable[Raw]) -> Raw:
+    raw: Raw = {}
+    for part in parts:
+        for case, setups in part.items():
+            for name, runs in setups.items():
+                raw.setdefault(case, {}).setdefault(name, []).extend(runs)
+    return raw
 
 
 def _steps(run: Run) -> list[tuple[int, int]]:

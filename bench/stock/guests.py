@@ -2,6 +2,8 @@
 """KVM guests on the distribution's QEMU, which work in step: so many requests for so many edges."""
 
 import contextlib
+import ctypes
+import os
 import socket
 from collections import Counter
 from pathlib import Path
@@ -17,12 +19,29 @@ PORT_NAME = "org.vmtier.bench.work"
 # size it would leave no shortage. So a case gives RAM for a share of the data, and for QEMU and the
 # part of the system that is in use.
 SYSTEM_MIB, OWN_MIB = 128, 32
+PROCESS_MADVISE, MADV_PAGEOUT = 440, 21
 # One turn counts as a quarter of a second. A case has 100,000 requests or more, and five passes.
 TURN_SECONDS, TURN_REQUESTS, TURN_STEPS = 0.25, 1700, 21
 
 
 def guest_mib(data_bytes: int) -> int:
     return (data_bytes * 21 // 20 // MIB + SYSTEM_MIB) // 2 * 2
+
+
+def page_out_qemu(domain: Domain) -> None:
+    """All that it has besides guest RAM, once. What it uses comes back.
+
+    That is about 20 MiB, with copies of the kernel and the initramfs that it has booted from: a
+    tenth of the RAM of a case here, and nothing beside a real guest.
+    """
+    pidfd = os.pidfd_open(domain.pid)
+    for line in Path(f"/proc/{domain.pid}/maps").read_text().splitlines():
+        addresses, rights, _, _, inode = line.split()[:5]
+        start, end = (int(word, 16) for word in addresses.split("-"))
+        if rights == "rw-p" and inode == "0" and end - start < SYSTEM_MIB * MIB:
+            ctypes.CDLL(None).syscall(PROCESS_MADVISE, pidfd,
+                                      (ctypes.c_size_t * 2)(start, end - start), 1, MADV_PAGEOUT, 0)
+    os.close(pidfd)
 
 
 class Domains(Guests):
@@ -69,6 +88,7 @@ class Domains(Guests):
         link.connect(str(self._libvirtd.directory / f"{domain.name}.sock"))
         domain.run(f"port=$(dirname $(grep -l {PORT_NAME} /sys/class/virtio-ports/*/name)); "
                    f"({command}) <>/dev/${{port##*/}} >/dev/console 2>&1 &")
+        page_out_qemu(domain)
         return link
 
     def _tell(self, line: str) -> None:

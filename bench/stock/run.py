@@ -5,9 +5,12 @@ Counts for fixed work, in the lab host on Debian's Linux 6.12 and QEMU.
 """
 
 import argparse
+import json
+import multiprocessing
 import os
-import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
 from bench.colocate.schedule import write_values
 from bench.contest import results, rounds
@@ -20,8 +23,8 @@ from bench.contest.trial import Run, Trial
 from bench.lib import Report
 from bench.lib.swap import ZSWAP
 from bench.stock.guests import Domains, guest_mib
-from tests.lab.host import INSTALLED_MODULES, run_emulated
-from tests.lib import BUILD, MIB, Harness
+from tests.lab.host import INSTALLED_MODULES, MEMORY_MIB, run_emulated
+from tests.lib import BUILD, MIB, PAGE, Harness
 from tests.lib import Kernel as Linux
 from tests.lib.base import run
 from tests.module import interface
@@ -32,10 +35,10 @@ VALUE_FILE_BYTES = 4_000_000
 
 
 class Emulated(Kernel):
-    """The lab's CPU is about ten times slower: so are its guests' faults, and the daemon's work."""
+    """The lab's CPU is about ten times slower at the daemon's work."""
 
     config = ("[sampling]\ncpu-budget = 10%\nurgent-cpu-budget = 50%\ntrial-cpu-budget = 50%\n"
-              "[kernel]\nscan-cpu-budget = 10%\n[policy]\nthrashing-rate = 0.2%\n")
+              "[kernel]\nscan-cpu-budget = 10%\n")
 
 
 SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(55, 20, 3)),
@@ -49,10 +52,11 @@ def parse_options() -> argparse.Namespace:
     cases = [name for name, case in CASES.items() if case.throttled]
     add("--case", nargs="+", choices=cases, default=cases, help="default: all")
     rounds.add_options(parser, SETUPS, ["kernel", "tuned", "default"], runs=1)
-    add("--shrink", type=int, choices=range(1, 7), default=3,
-        help="halve the data of `compare` this many times (default: 3)")
-    add("--read", type=rounds.read_details, metavar="FILE",
-        help="run nothing, and report on an earlier result")
+    add("--shrink", type=int, choices=range(1, 7), default=4,
+        help="halve the data of `compare` this many times (default: 4)")
+    add("--read", type=rounds.read_details, nargs="+", metavar="FILE",
+        help="run nothing, and report on earlier results of one size, taken together")
+    add("--into", type=Path, help=argparse.SUPPRESS)
     return parser.parse_args()
 
 
@@ -65,7 +69,7 @@ def prepare_lab_host() -> None:
     interface.load()
 
 
-def measure(options: argparse.Namespace) -> Raw:
+def measure_here(options: argparse.Namespace) -> Raw:
     def play(make: rounds.Make, seed: int) -> dict[str, Run]:
         with Harness() as harness:
             libvirtd = harness.libvirtd()
@@ -82,14 +86,50 @@ def measure(options: argparse.Namespace) -> Raw:
     return raw
 
 
+def count_lab_hosts() -> int:
+    """Each takes a CPU. Together they get half of the RAM at most."""
+    fitting = os.sysconf("SC_PHYS_PAGES") * PAGE // (2 * MEMORY_MIB * MIB)
+    return max(min(len(os.sched_getaffinity(0)), fitting), 1)
+
+
+def measure_in_lab(cases: list[str], shrink: int, name: str, seed: int) -> Raw:
+    with tempfile.NamedTemporaryFile(dir=VALUES.parent) as result:
+        if run_emulated(["/usr/bin/python3", "-m", "bench.stock.run", "--case", *cases,
+                         "--shrink", str(shrink), "--setup", name, "--seed", str(seed),
+                         "--into", result.name], "6.12"):
+            raise RuntimeError(f"the run of {name} with seed {seed} has failed; see above")
+        raw: Raw = json.loads(Path(result.name).read_text())
+        return raw
+
+
+def measure(options: argparse.Namespace) -> Raw:
+    """Each run has a lab host to itself."""
+    turns = [(options.case, options.shrink, name, options.seed + turn)
+             for turn in range(options.runs) for name, _ in options.setup]
+    write_values(VALUES)
+    os.truncate(VALUES, VALUE_FILE_BYTES)
+    # The harness lets SIGTERM end the lab hosts too.
+    with Harness(), multiprocessing.Pool(count_lab_hosts()) as hosts:
+        parts = hosts.starmap(measure_in_lab, turns, chunksize=1)
+        hosts.close()
+        hosts.join()
+    return results.merge(parts)
+
+
+def read(earlier: list[dict[str, Any]]) -> dict[str, Any]:
+    if len(sizes := {details.get("shrink") for details in earlier}) > 1:
+        raise SystemExit("these results differ in --shrink; read those of one size at a time")
+    return {"shrink": sizes.pop(), "raw": results.merge(details["raw"] for details in earlier)}
+
+
 def main() -> None:
     options = parse_options()
+    if options.into:
+        options.into.write_text(json.dumps(measure_here(options)))
+        return
     report = Report("stock")
-    if not options.read and os.environ.get("VMTIER_LAB") != "emulated":
-        write_values(VALUES)
-        os.truncate(VALUES, VALUE_FILE_BYTES)
-        sys.exit(run_emulated(["/usr/bin/python3", "-m", "bench.stock.run", *sys.argv[1:]], "6.12"))
-    report.details = options.read or {"shrink": options.shrink, "raw": measure(options)}
+    report.details = (read(options.read) if options.read
+                      else {"shrink": options.shrink, "raw": measure(options)})
     raw = report.details["raw"]
     # One at least, so that ratios exist.
     measures: dict[str, results.Measure] = {"LC swap-ins": lambda run: max(run["lc_swap_ins"], 1),
