@@ -44,6 +44,17 @@ bool page_is_small(int page_flags_fd, uint64_t number)
     return read_flags(page_flags_fd, number, &flags) && !(flags & (HEAD | TAIL));
 }
 
+SwapState page_swap_state(int page_flags_fd, uint64_t number)
+{
+    uint64_t flags;
+
+    if (!read_flags(page_flags_fd, number, &flags) || !(flags >> KPF_SWAPCACHE & 1))
+        return SWAP_STATE_NONE;
+    if (flags >> KPF_MMAP & 1 || flags >> KPF_DIRTY & 1)
+        return SWAP_STATE_MAPPED;
+    return flags >> KPF_WRITEBACK & 1 ? SWAP_STATE_WRITING : SWAP_STATE_WRITTEN;
+}
+
 bool page_is_zeros(const char *bytes, size_t size)
 {
     return bytes[0] == 0 && memcmp(bytes, bytes + 1, size - 1) == 0;

@@ -18,4 +18,13 @@ int pages_advise(int pidfd, uint64_t address, uint64_t size_bytes, int advice);
 bool page_is_huge(int page_flags_fd, uint64_t number);
 /* Whether it is known to be part of no larger page. */
 bool page_is_small(int page_flags_fd, uint64_t number);
+
+typedef enum {
+    SWAP_STATE_NONE,    /* not in the swap cache, or unknown */
+    SWAP_STATE_MAPPED,  /* or dirty */
+    SWAP_STATE_WRITING, /* to a disk */
+    SWAP_STATE_WRITTEN, /* and nothing needs it any more */
+} SwapState;
+
+SwapState page_swap_state(int page_flags_fd, uint64_t number);
 bool page_is_zeros(const char *bytes, size_t size);

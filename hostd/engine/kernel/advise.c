@@ -36,13 +36,11 @@ int kernel_advise(const KernelEngine *kernel, const FrameIndex *frames, size_t c
     return syscall(SYS_process_madvise, kernel->pidfd, runs, run_count, advice, 0) < 0 ? -errno : 0;
 }
 
-int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count)
+int kernel_map(const KernelEngine *kernel, const FrameIndex *frames, size_t count)
 {
     struct iovec remote[ENGINE_BATCH_FRAMES];
     char bytes[ENGINE_BATCH_FRAMES];
-
-    /* This starts all the reads at once, and maps nothing. */
-    int status = kernel_advise(kernel, frames, count, MADV_WILLNEED);
+    int status = 0;
 
     for (size_t i = 0; i < count; i++)
         remote[i] = (struct iovec){(void *)(uintptr_t)frames_address(kernel->frames, frames[i]), 1};
@@ -55,6 +53,15 @@ int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t co
         done += (size_t)MAX(got, 1);
     }
     return status;
+}
+
+int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count)
+{
+    /* This starts all the reads at once, and maps nothing. */
+    int advised = kernel_advise(kernel, frames, count, MADV_WILLNEED);
+    int mapped = advised == -ESRCH ? 0 : kernel_map(kernel, frames, count);
+
+    return mapped < 0 ? mapped : advised;
 }
 
 bool kernel_is_zero(Engine *engine, FrameIndex frame)

@@ -5,7 +5,6 @@
 #include <string.h>
 
 #include "engine/kernel/backing.h"
-#include "engine/pages.h"
 #include "sample/pagemap.h"
 #include "util/bitmap.h"
 #include "util/error.h"
@@ -105,6 +104,31 @@ uint64_t frames_address(const Frames *frames, FrameIndex frame)
     const EngineBlock *block = index < 0 ? NULL : block_at(frames, (unsigned)index);
 
     return block ? block->host_address + frames_to_bytes(frame - block->frames.first) : 0;
+}
+
+static ssize_t read_entries(const Frames *frames, FrameIndex first, size_t count, uint64_t *entries)
+{
+    return pread(frames->pagemap, entries, count * sizeof *entries,
+                 (off_t)(frames_address(frames, first) / frame_size_bytes() * sizeof *entries));
+}
+
+void frames_find_pages(const Frames *frames, const FrameIndex *list, size_t count,
+                       uint64_t *numbers)
+{
+    memset(numbers, 0, count * sizeof *numbers);
+    for (size_t i = 0, run; i < count; i += run) {
+        for (run = 1; i + run < count && list[i + run] == list[i] + run &&
+                      list[i + run] % FRAME_ALIGNMENT != 0;)
+            run++;
+        read_entries(frames, list[i], run, numbers + i);
+    }
+    for (size_t i = 0; i < count; i++)
+        numbers[i] = numbers[i] & PAGEMAP_PRESENT ? numbers[i] & PAGEMAP_PFN_MASK : 0;
+}
+
+SwapState frames_swap_state(const Frames *frames, uint64_t number)
+{
+    return page_swap_state(frames->page_flags, number);
 }
 
 bool frames_has_shared_ram(const Frames *frames)
@@ -207,9 +231,7 @@ int frames_scan(Frames *frames, FrameIndex first, ScanMode mode)
     bool shared = frames->backings[index].fd >= 0;
     uint64_t entries[FRAME_ALIGNMENT];
     Sighting seen = {0};
-    ssize_t got =
-        pread(frames->pagemap, entries, count * sizeof *entries,
-              (off_t)(frames_address(frames, first) / frame_size_bytes() * sizeof *entries));
+    ssize_t got = read_entries(frames, first, count, entries);
 
     /* The file reads as empty once the process has ended. */
     if (got < (ssize_t)(count * sizeof *entries))

@@ -16,6 +16,7 @@
 #pragma once
 
 #include "engine/engine.h"
+#include "engine/pages.h"
 
 #define KERNEL_ERROR (kernel_error_quark())
 typedef enum {
@@ -51,6 +52,10 @@ G_DEFINE_AUTOPTR_CLEANUP_FUNC(Frames, frames_free)
 int frames_scan(Frames *frames, FrameIndex first, ScanMode mode);
 /* Where the process maps the frame, or 0 for one in no block. */
 uint64_t frames_address(const Frames *frames, FrameIndex frame);
+/* The host page behind each of these frames now, or 0; and what has become of such a page. */
+void frames_find_pages(const Frames *frames, const FrameIndex *list, size_t count,
+                       uint64_t *numbers);
+SwapState frames_swap_state(const Frames *frames, uint64_t number);
 bool frames_has_shared_ram(const Frames *frames);
 uint64_t frames_metadata_bytes(const Frames *frames);
 

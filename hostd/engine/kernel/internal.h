@@ -35,6 +35,12 @@ typedef struct {
     bool overtaken; /* and the kernel chose them */
 } Pass;
 
+/* A frame that has been sent to disk, and the host page that it had. */
+typedef struct {
+    FrameIndex frame;
+    uint64_t page;
+} Write;
+
 typedef struct {
     Engine engine;
     KernelOptions options;
@@ -53,7 +59,8 @@ typedef struct {
     Pass pass;
     Route resting_route;
     uint64_t checked_ns;
-    uint64_t unswept_bytes;      /* written to disk, and perhaps still in the swap cache */
+    GArray *writes;              /* of Write, oldest first: perhaps still in the swap cache */
+    uint64_t unswept_bytes;      /* the same, of frames that are not known */
     uint64_t counted_departures; /* those of the frames' that the evictions include */
     uint64_t unseen_departures;  /* in the evictions, and not yet found by a pass */
     FrameIndex write_back_cursor;
@@ -65,7 +72,8 @@ typedef struct {
     VmClass vm_class;
     uint64_t min_bytes;
     double pool_fill;
-    bool cornered; /* as in EngineGrant */
+    bool overflows; /* victims go to disk, or push the pool's oldest pages there */
+    bool cornered;  /* as in EngineGrant */
     NodeSet host_nodes;
     NodeSet nodes; /* of its cpuset */
     HostSwap host;
@@ -118,8 +126,23 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes);
 int kernel_restore(Engine *engine, FrameRange range);
 /* Reads one region back and maps it. Needs work. */
 int kernel_restore_region(KernelEngine *kernel, FrameIndex region);
-/* Frees some of what has been written to disk; returns whether there is more. Needs work. */
+/* Scans those that these frames are in. Needs work. */
+int kernel_scan_regions(KernelEngine *kernel, const FrameIndex *frames, size_t count,
+                        ScanMode mode);
+
+/* sweep.c: these need work. */
+
+/* After these frames were sent to disk from these host pages. Some may have stayed. */
+void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
+                        size_t count);
+/* Both return the swap cache that they have freed. The first leaves the route at the disk. */
+uint64_t kernel_free_written(KernelEngine *kernel);
+uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes);
+/* Frees some of what has been written to disk; returns whether there is more. */
 bool kernel_sweep(KernelEngine *kernel);
+/* After a move and a new measurement, which may not show yet what that has freed. */
+void kernel_assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, uint64_t zswap_bytes,
+                                uint64_t cached_bytes);
 
 /* huge.c */
 
@@ -133,4 +156,6 @@ size_t kernel_keep_huge_pages_off_disk(KernelEngine *kernel, size_t count);
 int kernel_advise(const KernelEngine *kernel, const FrameIndex *frames, size_t count, int advice);
 /* Has the frames read back and mapped, without changing them. */
 int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count);
+/* The same for frames that are still in RAM. */
+int kernel_map(const KernelEngine *kernel, const FrameIndex *frames, size_t count);
 bool kernel_is_zero(Engine *engine, FrameIndex frame);

@@ -11,6 +11,12 @@
 /* With less free swap than this, evictions fail as often as not. */
 #define SWAP_FULL_BYTES (4 * MIB)
 
+/*
+ * Writing the pool back means reading pages that may be on disk already. So while memory is short,
+ * victims pass the pool by from here on, which is clear of where write-back starts.
+ */
+#define OVERFLOW_FILL 0.92
+
 static const char *const victims_names[] = {"auto", "kernel", NULL};
 
 const OptionSpec kernel_option_table[] = {
@@ -44,6 +50,7 @@ static void kernel_grant(Engine *engine, const EngineGrant *grant)
 
     LOCK_SCOPE(&kernel->lock);
     kernel->pool_fill = grant->pool_fill;
+    kernel->overflows = grant->tighten && grant->pool_fill > OVERFLOW_FILL;
     kernel->cornered = grant->cornered;
 }
 
@@ -136,6 +143,7 @@ Engine *kernel_engine_new(const KernelTarget *target, GError **error)
     kernel->layout = engine_layout_ref(target->layout);
     kernel->sampler_problem = g_strdup(target->sampler_problem);
     kernel->pidfd = kernel->status_fd = -1;
+    kernel->writes = g_array_new(false, false, sizeof(Write));
     lock_init(&kernel->work);
     lock_init(&kernel->lock);
     host_swap_read(&kernel->host);
@@ -162,6 +170,7 @@ void kernel_engine_free(Engine *engine)
 
     g_clear_pointer(&kernel->cgroup, cgroup_free);
     g_clear_pointer(&kernel->frames, frames_free);
+    g_array_unref(kernel->writes);
     engine_layout_unref(kernel->layout);
     fd_clear(&kernel->pidfd);
     fd_clear(&kernel->status_fd);

@@ -3,15 +3,13 @@
 #include "engine/kernel/internal.h"
 
 #include <errno.h>
-#include <string.h>
 #include <sys/mman.h>
 
 #include "util/bitmap.h"
 
 #define REGION_WORDS (FRAME_ALIGNMENT / WORD_BITS)
 
-#define SWEEP_BYTES (2 * MIB)
-#define RECLAIM_NS  (200 * NS_PER_MS)
+#define RECLAIM_NS (200 * NS_PER_MS)
 /* A memory.stat that was brought up to date in the middle of a move hides what that one freed. */
 #define FRUITLESS_WRITE_BACKS 4U
 
@@ -20,7 +18,7 @@ static FrameIndex region_of(FrameIndex frame)
     return frame - frame % FRAME_ALIGNMENT;
 }
 
-static int scan_regions(KernelEngine *kernel, const FrameIndex *frames, size_t count, ScanMode mode)
+int kernel_scan_regions(KernelEngine *kernel, const FrameIndex *frames, size_t count, ScanMode mode)
 {
     int status = 0;
 
@@ -56,6 +54,10 @@ static bool choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
     bool has_pool =
         kernel->host.zswap_is_on && (kernel->pool_fill <= 1 || target == EVICT_TO_POOL_ALWAYS);
 
+    if (kernel->overflows && kernel_cgroup(kernel) && target != EVICT_TO_POOL_ALWAYS) {
+        *route = ROUTE_DISK;
+        return true;
+    }
     if (target == EVICT_TO_POOL || target == EVICT_TO_POOL_ALWAYS) {
         *route = ROUTE_POOL;
         return has_pool;
@@ -64,10 +66,8 @@ static bool choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
     return true;
 }
 
-static void end_move(KernelEngine *kernel, Route route, uint64_t went)
+static void end_move(KernelEngine *kernel)
 {
-    if (route == ROUTE_DISK)
-        kernel->unswept_bytes += frames_to_bytes(went);
     kernel->pass.outdated = true;
     kernel_rest(kernel);
     kernel_measure(kernel);
@@ -76,20 +76,30 @@ static void end_move(KernelEngine *kernel, Route route, uint64_t went)
 /* Returns how many went, or -errno. */
 static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count, Route route)
 {
-    FrameIndex staying[ENGINE_BATCH_FRAMES];
-    size_t offered = keep_resident(kernel, frames, count, staying);
-    size_t left = offered;
+    FrameIndex going[ENGINE_BATCH_FRAMES], staying[ENGINE_BATCH_FRAMES];
+    uint64_t pages[ENGINE_BATCH_FRAMES];
+    size_t offered = keep_resident(kernel, frames, count, going);
+    size_t left = keep_resident(kernel, going, offered, staying);
+    bool is_written = route == ROUTE_DISK && kernel_cgroup(kernel);
+
+    if (is_written) {
+        kernel_free_written(kernel);
+        frames_find_pages(kernel->frames, going, offered, pages);
+    }
+
     int status = kernel_set_route(kernel, route) ? 0 : -EPERM;
 
     /* Linux 6.1 spares a page that has been referenced, and clears the reference. */
     for (int attempt = 0; attempt < 2 && left > 0 && status == 0; attempt++) {
         status = kernel_advise(kernel, staying, left, MADV_PAGEOUT);
         if (status == 0)
-            status =
-                scan_regions(kernel, staying, left, (ScanMode){.to_disk = route == ROUTE_DISK});
+            status = kernel_scan_regions(kernel, staying, left,
+                                         (ScanMode){.to_disk = route == ROUTE_DISK});
         left = keep_resident(kernel, staying, left, staying);
     }
-    end_move(kernel, route, offered - left);
+    if (is_written)
+        kernel_note_writes(kernel, going, pages, offered);
+    end_move(kernel);
     return left < offered ? (int)(offered - left) : status;
 }
 
@@ -139,54 +149,10 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     kernel_count_evictions(kernel, went, route == ROUTE_DISK);
     kernel->unseen_departures += went;
     kernel->pass.overtaken = true;
-    end_move(kernel, route, went);
+    if (route == ROUTE_DISK)
+        kernel->unswept_bytes += frames_to_bytes(went);
+    end_move(kernel);
     return went > 0 || status == -EAGAIN ? (int)went : status;
-}
-
-/* After a move and a new measurement. */
-static void assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, uint64_t zswap_bytes,
-                                uint64_t cached_bytes)
-{
-    if (memcmp(before, &kernel->usage, sizeof *before) != 0)
-        return;
-    stat_lag_assume(&kernel->lag, zswap_bytes, cached_bytes, clock_now_ns());
-    kernel_measure(kernel);
-}
-
-/* Returns the swap cache that it has freed. */
-static uint64_t drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
-{
-    uint64_t mapped_bytes = kernel_measure(kernel);
-    SwapUsage before = kernel->usage;
-
-    size_bytes = MIN(size_bytes, size_less(before.cached_bytes, before.writing_bytes));
-    if (size_bytes == 0)
-        return 0;
-
-    bool done = cgroup_reclaim(kernel->cgroup, size_bytes) == 0;
-
-    if (kernel_measure(kernel) < mapped_bytes)
-        kernel->pass.outdated = kernel->pass.overtaken = true;
-    /* Asked again for the same swap cache, the kernel would take pages that are in use. */
-    if (done)
-        assume_unless_shown(kernel, &before, 0, size_bytes);
-
-    uint64_t file_bytes = size_less(before.file_bytes, kernel->usage.file_bytes);
-
-    kernel->unswept_bytes = size_less(kernel->unswept_bytes, size_less(size_bytes, file_bytes));
-    return size_less(before.cached_bytes, kernel->usage.cached_bytes);
-}
-
-/*
- * A page that has been written stays in the swap cache until reclaim meets it. Reclaim may meet
- * others first, so it is asked for no more than we have written.
- */
-bool kernel_sweep(KernelEngine *kernel)
-{
-    if (kernel->usage.cached_bytes == 0 || !kernel_cgroup(kernel))
-        kernel->unswept_bytes = 0;
-    return kernel->unswept_bytes > 0 &&
-           drop_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES)) > 0;
 }
 
 /* Appends the evicted frames of a region, up to a whole batch. */
@@ -231,7 +197,7 @@ static int move_pool_to_disk(KernelEngine *kernel)
     if (count == 0)
         return 0;
     kernel_touch(kernel, frames, count);
-    scan_regions(kernel, frames, count, (ScanMode){.unasked = true});
+    kernel_scan_regions(kernel, frames, count, (ScanMode){.unasked = true});
     return page_out(kernel, frames, count, ROUTE_DISK);
 }
 
@@ -243,7 +209,7 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
     if (!kernel_cgroup(kernel) || !kernel_set_route(kernel, ROUTE_DISK))
         return -ENOTSUP;
 
-    uint64_t freed_bytes = drop_swap_cache(kernel, MAX(pool_bytes, NOISE_BYTES));
+    uint64_t freed_bytes = kernel_drop_swap_cache(kernel, MAX(pool_bytes, NOISE_BYTES));
     SwapUsage before = kernel->usage;
 
     /* Kernels without this setting keep a page in zswap when they read it. */
@@ -253,15 +219,15 @@ int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
         double share = (double)frames_to_bytes((uint64_t)MAX(went, 0)) /
                        (double)MAX(before.zswapped_bytes, 1U);
 
-        assume_unless_shown(kernel, &before, (uint64_t)((double)before.zswap_bytes * MIN(share, 1)),
-                            0);
+        kernel_assume_unless_shown(kernel, &before,
+                                   (uint64_t)((double)before.zswap_bytes * MIN(share, 1)), 0);
         freed_bytes = size_less(before.zswap_bytes, kernel->usage.zswap_bytes);
     }
     kernel_rest(kernel);
     if (freed_bytes > 0)
         kernel->fruitless_write_backs = 0;
     if (freed_bytes > 0 || (before.cached_bytes > 0 && before.writing_bytes > 0) ||
-        ++kernel->fruitless_write_backs < FRUITLESS_WRITE_BACKS)
+        kernel->writes->len > 0 || ++kernel->fruitless_write_backs < FRUITLESS_WRITE_BACKS)
         return (int64_t)freed_bytes;
 
     pthread_mutex_lock(&kernel->lock);
