@@ -13,6 +13,7 @@ from bench.contest.loads import Batch, Sizes, kmeans
 from bench.contest.setups import Free
 from bench.contest.trial import Guests
 from tests.lib import BUILD, MIB, STOCK_QEMU, Domain, Image, Libvirtd, wait_for
+from tests.lib.cgroup import MemoryCgroup
 
 PORT_NAME = "org.vmtier.bench.work"
 # A guest's RAM has so much for its kernel and files. Most of that is idle, and counted in a guest's
@@ -28,12 +29,14 @@ def guest_mib(data_bytes: int) -> int:
     return (data_bytes * 21 // 20 // MIB + SYSTEM_MIB) // 2 * 2
 
 
-def page_out_qemu(domain: Domain) -> None:
+def page_out_qemu(domain: Domain, cgroup: MemoryCgroup) -> None:
     """All that it has besides guest RAM, once. What it uses comes back.
 
-    That is about 20 MiB, with copies of the kernel and the initramfs that it has booted from: a
-    tenth of the RAM of a case here, and nothing beside a real guest.
+    That is about 20 MiB, with copies of the kernel and the initramfs that it has booted from, and
+    its files' cache: a quarter of the RAM of a case here, and nothing beside a real guest.
     """
+    with contextlib.suppress(BlockingIOError):
+        (cgroup.path / "memory.reclaim").write_text("1G swappiness=0")
     pidfd = os.pidfd_open(domain.pid)
     for line in Path(f"/proc/{domain.pid}/maps").read_text().splitlines():
         addresses, rights, _, _, inode = line.split()[:5]
@@ -53,6 +56,7 @@ class Domains(Guests):
         self._setup, self._libvirtd, self._sizes = setup, libvirtd, sizes
         self._turns = 0
         self._domains: dict[str, Domain] = {}
+        self._cgroups: dict[str, MemoryCgroup] = {}
         self._newcomer: Optional[tuple[Domain, list[str]]] = None
         self._third: Optional[Batch] = None
         self._batch_image = Image(programs=[BUILD / "bench/policy/load"])
@@ -70,7 +74,7 @@ class Domains(Guests):
 
     def _boot(self, name: str, vm_class: str, data_bytes: int, image: Image) -> Domain:
         port = self._libvirtd.directory / f"{name}.sock"
-        cgroup = self._setup.new_cgroup(name, vm_class)
+        cgroup = self._cgroups[name] = self._setup.new_cgroup(name, vm_class)
         with cgroup.hosting(self._libvirtd.process.pid):
             domain = self._libvirtd.domain(
                 name, memory_mib=guest_mib(data_bytes), image=image, qemu=STOCK_QEMU,
@@ -88,7 +92,7 @@ class Domains(Guests):
         link.connect(str(self._libvirtd.directory / f"{domain.name}.sock"))
         domain.run(f"port=$(dirname $(grep -l {PORT_NAME} /sys/class/virtio-ports/*/name)); "
                    f"({command}) <>/dev/${{port##*/}} >/dev/console 2>&1 &")
-        page_out_qemu(domain)
+        page_out_qemu(domain, self._cgroups[domain.name])
         return link
 
     def _tell(self, line: str) -> None:

@@ -310,6 +310,21 @@ def test_locked_vm_is_counted_and_left_alone(harness, scene):
     assert HostMemory(domain).settings()["memory.zswap.max"] == "max"
 
 
+def test_written_pages_are_freed_without_the_kernels_reclaim(harness, scene):
+    """That would take pages in use too."""
+    be = scene.be
+    assert be.domain.workload.rewrite().bad == 0
+    daemon = scene.manage(harness)
+    held, written = be.anonymous_bytes(), be.written_bytes(scene.device)
+    reclaimed = be.stat("pgsteal")
+    daemon.cli("reclaim", "be", "all")
+    wait_for(lambda: be.anonymous_bytes() < held - (FILL_MIB - 2 * HOT_MIB) * MIB
+             and daemon.vm("be")["pool_bytes"] < 2 * MIB, "the swap cache to go")
+
+    assert be.written_bytes(scene.device) - written >= (FILL_MIB - HOT_MIB) * MIB
+    assert (be.stat("pgsteal") - reclaimed) * PAGE < FILL_MIB // 4 * MIB
+
+
 def test_guests_have_every_byte(scene):
     for domain in scene.domains:
         domain.workload.verify()
