@@ -272,3 +272,12 @@ class Kernel(Pager):
         self.keep(kernel_swap(self.harness.directory, self.swap_mib, zswap=True))
         self.keep(setting(PAGE_CLUSTER, "0"))
         self.keep(setting(HUGE_PAGES / "khugepaged/max_ptes_swap", "0"))
+
+    def tend(self) -> None:
+        """A host of this size would drop the file cache, which no limit does here."""
+        if not self.all.is_v1 and self.used_bytes() > 0.95 * self.ram_bytes:
+            unmapped_bytes = self.all.stat("file") - self.all.stat("file_mapped")
+            if unmapped_bytes > 2 * MIB:
+                with contextlib.suppress(OSError):
+                    (self.all.path / "memory.reclaim").write_text(f"{unmapped_bytes} swappiness=0")
+        super().tend()
