@@ -4,7 +4,7 @@
 import itertools
 import math
 import statistics
-from typing import Callable, Iterable, Mapping, Optional
+from typing import Any, Callable, Iterable, Mapping, Optional
 
 from bench.contest.trial import RAM_TOLERANCE, STEPS_PER_DOUBLING, Run
 from bench.lib import Report, format_table
@@ -35,6 +35,13 @@ def merge(parts: Iterable[Raw]) -> Raw:
             for name, runs in setups.items():
                 raw.setdefault(case, {}).setdefault(name, []).extend(runs)
     return raw
+
+
+def read_together(earlier: list[dict[str, Any]]) -> dict[str, Any]:
+    """The details of several reports."""
+    if len(sizes := {details.get("shrink") for details in earlier}) > 1:
+        raise SystemExit("these results differ in --shrink; read those of one size at a time")
+    return {"shrink": sizes.pop(), "raw": merge(details["raw"] for details in earlier)}
 
 
 def _steps(run: Run) -> list[tuple[int, int]]:

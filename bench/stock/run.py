@@ -10,7 +10,6 @@ import multiprocessing
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 from bench.colocate.schedule import write_values
 from bench.contest import results, rounds
@@ -116,19 +115,13 @@ def measure(options: argparse.Namespace) -> Raw:
     return results.merge(parts)
 
 
-def read(earlier: list[dict[str, Any]]) -> dict[str, Any]:
-    if len(sizes := {details.get("shrink") for details in earlier}) > 1:
-        raise SystemExit("these results differ in --shrink; read those of one size at a time")
-    return {"shrink": sizes.pop(), "raw": results.merge(details["raw"] for details in earlier)}
-
-
 def main() -> None:
     options = parse_options()
     if options.into:
         options.into.write_text(json.dumps(measure_here(options)))
         return
     report = Report("stock")
-    report.details = (read(options.read) if options.read
+    report.details = (results.read_together(options.read) if options.read
                       else {"shrink": options.shrink, "raw": measure(options)})
     raw = report.details["raw"]
     # One at least, so that ratios exist.

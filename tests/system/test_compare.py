@@ -77,6 +77,16 @@ def test_what_counts_as_late(ours, peer, ratio):
     assert report.figures["late:unthrottled"]["ratio"] > 0.99
 
 
+def test_results_that_are_read_together_keep_their_pairs():
+    first = {"shrink": 4, "raw": {"loop": {"kernel": [1], "tuned": [10]}}}
+    second = {"shrink": 4, "raw": {"loop": {"tuned": [20], "kernel": [2]}, "shift": {"tuned": [3]}}}
+
+    assert results.read_together([first, second]) == {"shrink": 4, "raw": {
+        "loop": {"kernel": [1, 2], "tuned": [10, 20]}, "shift": {"tuned": [3]}}}
+    with pytest.raises(SystemExit, match="--shrink"):
+        results.read_together([first, {**second, "shrink": 3}])
+
+
 def test_a_sweep_ranks_by_all_throttled_cases_and_both_measures():
     def setups(first, second):
         return {name: [dict(zip("ab", values))] for name, values in

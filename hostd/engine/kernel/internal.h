@@ -135,7 +135,7 @@ int kernel_scan_regions(KernelEngine *kernel, const FrameIndex *frames, size_t c
 /* After these frames were sent to disk from these host pages. Some may have stayed. */
 void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
                         size_t count);
-/* Both return the swap cache that they have freed. The first leaves the route at the disk. */
+/* Both return the swap cache that they have freed. They may leave the route at the disk. */
 uint64_t kernel_free_written(KernelEngine *kernel);
 uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes);
 /* Frees some of what has been written to disk; returns whether there is more. */

@@ -120,8 +120,6 @@ uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
 {
     uint64_t freed_bytes = kernel_free_written(kernel);
 
-    /* What it takes in error then goes where the VM's class says, and for LC that ends it. */
-    kernel_rest(kernel);
     return freed_bytes > 0 || kernel->writes->len > 0 ? freed_bytes
                                                       : reclaim_swap_cache(kernel, size_bytes);
 }
@@ -132,7 +130,15 @@ bool kernel_sweep(KernelEngine *kernel)
         g_array_set_size(kernel->writes, 0);
     if (kernel->usage.cached_bytes == 0 || !kernel_cgroup(kernel))
         kernel->unswept_bytes = 0;
-    /* Reclaim is asked for no more than we have written. */
-    return (kernel->unswept_bytes > 0 || kernel->writes->len > 0) &&
-           kernel_drop_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES)) > 0;
+    if (kernel->unswept_bytes == 0 && kernel->writes->len == 0)
+        return false;
+
+    /*
+     * Reclaim is asked for no more than we have written. What it takes in error goes where the
+     * VM's class says, so an LC page causes no new write.
+     */
+    uint64_t freed_bytes = kernel_drop_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES));
+
+    kernel_rest(kernel);
+    return freed_bytes > 0;
 }
