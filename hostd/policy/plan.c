@@ -4,6 +4,8 @@
 #include "util/size.h"
 
 #define BISECTION_STEPS 48
+/* So much in a minute is 17 reads a second. A shell command in the guest can cause that. */
+#define STRAY_BYTES (4 * MIB)
 
 FenceRole plan_role(const Plan *plan, size_t i)
 {
@@ -253,6 +255,18 @@ static uint64_t take_at_most(Plan *plan, Stage stage, uint64_t need_bytes, uint6
     return need_bytes - bytes + plan_take(plan, stage, bytes);
 }
 
+/* What a class has that is so many steps colder than cold. */
+static uint64_t offer_at(Plan *plan, VmClass class, unsigned step)
+{
+    plan->step = step;
+    return step < COLD_STEPS ? plan_offer(plan, (Stage){class, SOURCE_COLDER}) : 0;
+}
+
+static bool comes_back(const Plan *plan, size_t i)
+{
+    return plan->orders[i].pays && plan->vms[i].census.swap_in_bytes_per_minute > STRAY_BYTES;
+}
+
 /*
  * A large job may take minutes to come round, so all of it counts as cold, and yet all that goes
  * comes back. An LC frame that will wait twice as long goes to the pool in its place. That costs
@@ -261,24 +275,30 @@ static uint64_t take_at_most(Plan *plan, Stage stage, uint64_t need_bytes, uint6
 uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
 {
     Stage be = {VM_CLASS_BE, SOURCE_COLD_IF_CALM};
-    uint64_t all_bytes = plan_offer(plan, be), paid_bytes = 0;
+    uint64_t returning_bytes = 0;
+    unsigned step = COLD_STEPS - 1;
 
-    for (size_t i = 0; i < plan->count; i++)
-        paid_bytes += plan->orders[i].pays ? available(plan, i, be) : 0;
+    for (size_t i = 0; i < plan->count && plan->pool_exists; i++)
+        returning_bytes += comes_back(plan, i) ? available(plan, i, be) : 0;
 
-    uint64_t bytes = MIN(size_less(need_bytes, all_bytes - paid_bytes), paid_bytes);
-    uint64_t due_bytes = MIN(need_bytes, all_bytes);
+    uint64_t most_bytes =
+        MIN(size_less(need_bytes, plan_offer(plan, be) - returning_bytes), returning_bytes);
 
-    if (bytes == 0 || !plan->pool_exists)
+    if (most_bytes == 0)
         return need_bytes;
-    plan->step = 1;
-    while (plan->step < COLD_STEPS &&
-           plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_COLDER}) >= due_bytes)
-        plan->step++;
-    plan->step += COLD_STEPS_PER_OCTAVE - 1;
-    return plan->step < COLD_STEPS
-               ? take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes, bytes)
-               : need_bytes;
+    /* Both classes give from their cold end, down to the step that meets the need. */
+    while (step > 0 && offer_at(plan, VM_CLASS_BE, step) +
+                               offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE) <
+                           need_bytes)
+        step--;
+
+    uint64_t bytes = MAX(size_less(need_bytes, offer_at(plan, VM_CLASS_BE, step)),
+                         offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE + 1));
+
+    if (offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE) == 0)
+        return need_bytes;
+    return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes,
+                        MIN(bytes, most_bytes));
 }
 
 /* Without warm BE frames, a trial comes first. */

@@ -16,12 +16,13 @@ static void set_colder(ArbiterVm *vm, uint64_t size_mib, unsigned steps)
         vm->census.colder_bytes[step] = MAX(vm->census.colder_bytes[step], size_mib * MIB);
 }
 
-/* 50 MiB over. The BE VM loops in 8 times cold-after, and 30 MiB of LC's wait twice as long. */
+/* 50 MiB over. The BE VM loops in 8 times cold-after, and 30 MiB of LC's wait over twice as long.
+ */
 static Scene scene_with_slow_loop(void)
 {
     Scene scene = scene_new(550);
 
-    set_colder(add_vm(&scene, VM_CLASS_LC, 300, 200), 30, 12);
+    set_colder(add_vm(&scene, VM_CLASS_LC, 300, 200), 30, 13);
     set_colder(&scene.vms[LC], 200, 11);
     set_colder(add_vm(&scene, VM_CLASS_BE, 300, 200), 200, 9);
     scene.vms[BE].census.swap_in_bytes_per_minute = 20.0 * MIB;
@@ -47,11 +48,22 @@ static void test_much_colder_lc_frames_go_first(void)
     assert_lc_gives(scene, 0);
 }
 
+static void test_the_cold_end_of_be_still_goes_first(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    set_colder(&scene.vms[BE], 45, 20);
+    assert_lc_gives(scene, 5);
+}
+
 static void test_lc_frames_stay_unless_that_spares_reads(void)
 {
     Scene scene = scene_with_slow_loop();
 
     scene.vms[BE].census.swap_in_bytes_per_minute = 0;
+    assert_lc_gives(scene, 0);
+
+    scene.vms[BE].census.swap_in_bytes_per_minute = 3.0 * MIB;
     assert_lc_gives(scene, 0);
 
     scene = scene_with_slow_loop();
@@ -107,6 +119,8 @@ int main(int argc, char **argv)
     g_test_add_func("/colder/lc-frames-go-for-a-slow-loop", test_much_colder_lc_frames_go_first);
     g_test_add_func("/colder/lc-frames-stay-unless-that-spares-reads",
                     test_lc_frames_stay_unless_that_spares_reads);
+    g_test_add_func("/colder/the-cold-end-of-be-still-goes-first",
+                    test_the_cold_end_of_be_still_goes_first);
     g_test_add_func("/colder/an-idle-be-vm-gives-first", test_an_idle_be_vm_gives_before_lc);
     g_test_add_func("/colder/census-tells-a-slow-loop-from-idle-memory",
                     test_census_tells_a_slow_loop_from_idle_memory);
