@@ -40,7 +40,7 @@ class Emulated(Kernel):
               "[kernel]\nscan-cpu-budget = 10%\n")
 
 
-SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(55, 20, 3)),
+SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(50, 20, 0)),
                                   "default": Default, "again": Emulated, "free": Free}
 
 
@@ -50,7 +50,8 @@ def parse_options() -> argparse.Namespace:
     # A count does not depend on the disk's speed.
     cases = [name for name, case in CASES.items() if case.throttled]
     add("--case", nargs="+", choices=cases, default=cases, help="default: all")
-    rounds.add_options(parser, SETUPS, ["kernel", "tuned", "default"], runs=1)
+    # The slowest first: it takes as long as the other two.
+    rounds.add_options(parser, SETUPS, ["default", "kernel", "tuned"], runs=1)
     add("--shrink", type=int, choices=range(1, 7), default=4,
         help="halve the data of `compare` this many times (default: 4)")
     add("--read", type=rounds.read_details, nargs="+", metavar="FILE",
