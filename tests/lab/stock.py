@@ -27,7 +27,8 @@ scan-cpu-budget = 10%
 @contextlib.contextmanager
 def swap_partition(harness: Harness) -> Iterator[Path]:
     """A partition on flash, since only that takes huge pages whole, past zswap."""
-    device = Path(run(["losetup", "--find", "--show", "--direct-io=on", harness.disk(512)])
+    # The guests never fill half of it. From there on, the kernel keeps no copy of what it reads.
+    device = Path(run(["losetup", "--find", "--show", "--direct-io=on", harness.disk(1024)])
                   .stdout.strip())
     with contextlib.ExitStack() as stack:
         stack.callback(run, ["losetup", "--detach", device])

@@ -142,7 +142,9 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
     share = 0.01 if "memory.zswap.writeback" in lc.settings() else 0.25
     assert written[lc] <= share * lc.stat("zswapped")
     assert written[be] >= FILL_MIB // 2 * MIB
-    assert be.stat("zswapped") <= 0.01 * written[be]
+    # Linux 6.1 keeps pages of zeros in zswap too, in no room.
+    pooled = be.stat("zswapped" if "memory.zswap.writeback" in be.settings() else "zswap")
+    assert pooled <= 0.01 * written[be]
     if sampled:
         assert max(refaults.values()) * PAGE < HOT_MIB * MIB / 2
 

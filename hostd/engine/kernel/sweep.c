@@ -50,9 +50,10 @@ static uint64_t reclaim_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
 void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
                         size_t count)
 {
-    /* With entries in zswap, the kernel writes the oldest of those in place of the page given. */
-    bool is_known =
-        kernel->usage.zswapped_bytes < NOISE_BYTES && !frames_has_shared_ram(kernel->frames);
+    /* A kernel with this setting may write the oldest entry in zswap in place of the page given. */
+    bool may_differ = kernel->usage.zswapped_bytes >= NOISE_BYTES &&
+                      cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK);
+    bool is_known = !may_differ && !frames_has_shared_ram(kernel->frames);
 
     for (size_t i = 0; i < count; i++) {
         Write write = {frames[i], pages[i]};
