@@ -312,6 +312,7 @@ def test_locked_vm_is_counted_and_left_alone(harness, scene):
     assert HostMemory(domain).settings()["memory.zswap.max"] == "max"
 
 
+@pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
 def test_written_pages_are_freed_without_the_kernels_reclaim(harness, scene):
     """That would take pages in use too."""
     be = scene.be

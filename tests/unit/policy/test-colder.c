@@ -109,8 +109,8 @@ static void test_census_tells_a_slow_loop_from_idle_memory(void)
         rig_run(loop, 1, round * 8 % FRAMES, 8, 1);
         rig_tick(idle);
     }
-    g_assert_cmpuint(median_step(loop), <=, 3 * COLD_STEPS_PER_OCTAVE);
-    g_assert_cmpuint(median_step(idle), >=, median_step(loop) + 2 * COLD_STEPS_PER_OCTAVE);
+    g_assert_cmpuint(median_step(loop), <=, 3UL * COLD_STEPS_PER_OCTAVE);
+    g_assert_cmpuint(median_step(idle), >=, median_step(loop) + 2UL * COLD_STEPS_PER_OCTAVE);
 }
 
 int main(int argc, char **argv)
