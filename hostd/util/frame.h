@@ -45,6 +45,16 @@ static inline uint64_t frames_to_bytes(uint64_t frames)
     return frames * frame_size_bytes();
 }
 
+/* The neighbours with which an ascending list of one frame or more begins. */
+static inline FrameRange frames_first_run(const FrameIndex *frames, size_t count)
+{
+    FrameCount length = 1;
+
+    while (length < count && frames[length] == frames[0] + length)
+        length++;
+    return (FrameRange){frames[0], length};
+}
+
 static inline uint64_t frames_align(uint64_t frames)
 {
     return (frames + FRAME_ALIGNMENT - 1) / FRAME_ALIGNMENT * FRAME_ALIGNMENT;

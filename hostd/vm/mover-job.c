@@ -128,10 +128,12 @@ void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictT
     LOCK_SCOPE(&mover->lock);
     mover->min_bytes = min_bytes;
 
-    uint64_t most_bytes = mover_bytes_above_min(mover);
     EngineStats stats;
 
     mover->engine->ops->stats(mover->engine, &stats);
+
+    uint64_t most_bytes = size_less(stats.resident_bytes, min_bytes);
+
     mover->job = (Job){.kind = JOB_RECLAIM,
                        .total_bytes = MIN(size_bytes, most_bytes),
                        .asked_bytes = size_bytes,

@@ -117,9 +117,9 @@ void frames_find_pages(const Frames *frames, const FrameIndex *list, size_t coun
 {
     memset(numbers, 0, count * sizeof *numbers);
     for (size_t i = 0, run; i < count; i += run) {
-        for (run = 1; i + run < count && list[i + run] == list[i] + run &&
-                      list[i + run] % FRAME_ALIGNMENT != 0;)
-            run++;
+        size_t most = MIN(count - i, FRAME_ALIGNMENT - list[i] % FRAME_ALIGNMENT);
+
+        run = frames_first_run(list + i, most).count;
         read_entries(frames, list[i], run, numbers + i);
     }
     for (size_t i = 0; i < count; i++)

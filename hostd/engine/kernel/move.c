@@ -3,6 +3,7 @@
 #include "engine/kernel/internal.h"
 
 #include <errno.h>
+#include <string.h>
 #include <sys/mman.h>
 
 #include "util/bitmap.h"
@@ -79,9 +80,10 @@ static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count
     FrameIndex going[ENGINE_BATCH_FRAMES], staying[ENGINE_BATCH_FRAMES];
     uint64_t pages[ENGINE_BATCH_FRAMES];
     size_t offered = keep_resident(kernel, frames, count, going);
-    size_t left = keep_resident(kernel, going, offered, staying);
+    size_t left = offered;
     bool is_written = route == ROUTE_DISK && kernel_cgroup(kernel);
 
+    memcpy(staying, going, offered * sizeof *going);
     if (is_written) {
         kernel_free_written(kernel);
         frames_find_pages(kernel->frames, going, offered, pages);

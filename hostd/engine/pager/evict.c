@@ -26,15 +26,6 @@ typedef struct {
     int failure; /* the last -errno */
 } Batch;
 
-static FrameRange run_at(const FrameIndex *frames, size_t count)
-{
-    FrameCount length = 1;
-
-    while (length < count && frames[length] == frames[0] + length)
-        length++;
-    return (FrameRange){frames[0], length};
-}
-
 static void unprotect(const Batch *batch, FrameRange run)
 {
     for (FrameCount i = 0; i < run.count; i++)
@@ -129,7 +120,7 @@ static void stage(Batch *batch, EvictTarget target)
     int result = 0;
 
     for (size_t i = 0; i < batch->count && result == 0;) {
-        FrameRange run = run_at(&batch->frames[i], batch->count - i);
+        FrameRange run = frames_first_run(&batch->frames[i], batch->count - i);
 
         result = block_read(batch->block, run, page_of(batch, i));
         i += run.count;
@@ -240,7 +231,7 @@ static void finish_run(Batch *batch, size_t start, FrameRange run, bool whole)
 static void finish(Batch *batch, bool whole_runs)
 {
     for (size_t i = 0; i < batch->count;) {
-        FrameRange run = run_at(&batch->frames[i], batch->count - i);
+        FrameRange run = frames_first_run(&batch->frames[i], batch->count - i);
 
         finish_run(batch, i, run, whole_runs);
         i += run.count;
@@ -278,7 +269,7 @@ static void split_extent(Batch *batch, FrameIndex frame)
     batch->pager->evictions_pool -= (uint64_t)(batch->evicted - evicted);
     batch->evicted = evicted;
     for (size_t i = 0; i < batch->count;) {
-        FrameRange run = run_at(&batch->frames[i], batch->count - i);
+        FrameRange run = frames_first_run(&batch->frames[i], batch->count - i);
 
         pager_restore_range(batch->pager, batch->block, run, batch->scratch);
         i += run.count;
