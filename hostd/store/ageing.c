@@ -22,9 +22,9 @@
 
 /* The smallest dictionary takes about 130 KiB, which fewer pages do not win back. */
 #define DICTIONARY_MIN_FRAMES 4096U
-/* On text, the largest leaves 7% fewer bytes. More would not fit a core's own cache. */
+/* On text, the largest leaves 8% fewer bytes. More would not fit a core's own cache. */
 #define SMALLEST_DICTIONARY_BYTES   (32 * KIB)
-#define LARGEST_DICTIONARY_BYTES    (256 * KIB)
+#define LARGEST_DICTIONARY_BYTES    (512 * KIB)
 #define RAM_PER_DICTIONARY_BYTE     8192U
 #define SAMPLED_PER_DICTIONARY_BYTE 48U
 /* It is kept for the pool's life, so it waits for more than the first corner of the VM to go. */

@@ -74,11 +74,15 @@ bool codec_unpack(Codecs *codecs, const Dictionary *dictionary, Codec codec, Pac
 
     if (codec == CODEC_ZSTD) {
         /* Pages from before the dictionary name none. */
-        bool named = ZSTD_getDictID_fromFrame(packed.data, packed.length) != 0;
+        Decoder *decoder =
+            ZSTD_getDictID_fromFrame(packed.data, packed.length) ? dictionary->decoder : NULL;
 
-        return ZSTD_decompress_usingDDict(codecs->zstd_decoder, page, page_bytes, packed.data,
-                                          packed.length,
-                                          named ? dictionary->decoder : NULL) == page_bytes;
+        if (decoder)
+            return decoder_unpack(decoder, codecs->zstd_decoder,
+                                  codecs->zstd_encoder ? DECODE_IN_BATCH : DECODE_FOR_FAULT,
+                                  packed.data, packed.length, page);
+        return ZSTD_decompressDCtx(codecs->zstd_decoder, page, page_bytes, packed.data,
+                                   packed.length) == page_bytes;
     }
     if (packed.length == page_bytes) {
         memcpy(page, packed.data, page_bytes);
@@ -95,21 +99,16 @@ bool codec_zstd_yields(Codecs *codecs, const Dictionary *dictionary, Packed pack
            memcmp(page, scratch, codecs->page_bytes) == 0;
 }
 
-/* Takes the bytes. */
-static bool adopt(Dictionary *dictionary, GBytes *bytes)
+static bool adopt(Dictionary *dictionary, const void *data, size_t length)
 {
-    size_t length;
-    const void *data = g_bytes_get_data(bytes, &length);
-    ZSTD_DDict *decoder = ZSTD_createDDict(data, length);
+    Decoder *decoder = decoder_new(data, length);
 
-    if (!decoder) {
-        g_bytes_unref(bytes);
+    if (!decoder)
         return false;
-    }
-    dictionary->bytes = bytes;
+    dictionary->bytes = decoder_dictionary(decoder);
     dictionary->decoder = decoder;
-    /* Once in the file and once here, besides the decoder's own. */
-    counter_add(&dictionary->size_bytes, 2 * length + ZSTD_sizeof_DDict(decoder));
+    /* The file takes RAM too. */
+    counter_add(&dictionary->size_bytes, length + decoder_size_bytes(decoder));
     return true;
 }
 
@@ -117,8 +116,8 @@ bool dictionary_load(Dictionary *dictionary, const char *dir, GError **error)
 {
     if (!sealed_exists(dir, DICTIONARY_FILE))
         return true;
-    GBytes *bytes = sealed_read(dir, DICTIONARY_FILE, error);
-    return bytes && (adopt(dictionary, bytes) ||
+    g_autoptr(GBytes) bytes = sealed_read(dir, DICTIONARY_FILE, error);
+    return bytes && (adopt(dictionary, g_bytes_get_data(bytes, NULL), g_bytes_get_size(bytes)) ||
                      fail_damaged(error, dir, DICTIONARY_FILE, "zstd does not accept it"));
 }
 
@@ -134,7 +133,7 @@ void dictionary_train(Dictionary *dictionary, const char *dir, const void *pages
     if (ZDICT_isError(length) || sealed_write(dir, DICTIONARY_FILE, data, length) < 0)
         return;
     crash_point("store-dictionary-saved");
-    adopt(dictionary, g_bytes_new(data, length));
+    adopt(dictionary, data, length);
 }
 
 ZSTD_CDict *dictionary_new_encoder(Dictionary *dictionary, int level)
@@ -161,7 +160,7 @@ void dictionary_rest(Dictionary *dictionary)
 void dictionary_clear(Dictionary *dictionary)
 {
     dictionary_rest(dictionary);
-    ZSTD_freeDDict(dictionary->decoder);
+    decoder_free(dictionary->decoder);
     dictionary->decoder = NULL;
     dictionary->size_bytes = 0;
     g_clear_pointer(&dictionary->bytes, g_bytes_unref);

@@ -7,6 +7,7 @@
 #include <stdatomic.h>
 #include <zstd.h>
 
+#include "store/decoder.h"
 #include "store/entry.h"
 #include "store/file.h"
 
@@ -15,8 +16,8 @@
 /* A store keeps its dictionary until its pool is empty. */
 typedef struct {
     GBytes *bytes;
-    _Atomic(ZSTD_DDict *) decoder; /* set before any page needs it */
-    ZSTD_CDict *encoder;           /* only while recompressing */
+    _Atomic(Decoder *) decoder; /* set before any page needs it */
+    ZSTD_CDict *encoder;        /* only while recompressing */
     Counter size_bytes;
 } Dictionary;
 

@@ -6,8 +6,8 @@
  */
 #include "store/private.h"
 
-/* On text, level 6 leaves 7% fewer bytes in three times as long. */
-#define QUICK_LEVEL 3U
+/* The last that is quick. On text, level 5 leaves 4% fewer bytes in nearly twice as long. */
+#define QUICK_LEVEL 4U
 /* One page in so many is packed both ways, and the means follow about MEAN_PROBES of those. */
 #define PROBE_PAGES 64U
 #define MEAN_PROBES 16.0

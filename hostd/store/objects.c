@@ -12,6 +12,8 @@
 /* The table of twins is lossy, and costs two thirds of a byte per frame at this size. */
 #define FRAMES_PER_TWIN 6U
 
+#define CACHE_LINE_BYTES 64U
+
 typedef struct __attribute__((packed)) {
     uint32_t checksum; /* of the packed bytes */
     uint16_t last;     /* their length - 1 */
@@ -113,6 +115,14 @@ int object_put(Store *store, StoreContext *context, Packed packed, ObjectId *obj
     if (shareable)
         *twin_locked(store, header.checksum) = *object;
     return 0;
+}
+
+void object_prefetch(const Store *store, ObjectId object)
+{
+    const uint8_t *address = pool_address(&store->pool, object);
+
+    for (size_t at = 0; at < pool_slot_bytes(&store->pool, object); at += CACHE_LINE_BYTES)
+        __builtin_prefetch(address + at);
 }
 
 bool object_view(Store *store, ObjectId object, Packed *packed)

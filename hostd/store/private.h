@@ -186,6 +186,7 @@ bool recover(Store *store, GError **error);
 /* Gives the caller a share of an object with these bytes. 0, OBJECT_SHARED or -errno. */
 int object_put(Store *store, StoreContext *context, Packed packed, ObjectId *object);
 Entry object_copy(const Store *store, ObjectId object);
+void object_prefetch(const Store *store, ObjectId object);
 /* Both verify an object that the caller holds. */
 bool object_view(Store *store, ObjectId object, Packed *packed);
 bool object_unpack(Store *store, StoreContext *context, Entry entry, void *page);
@@ -219,6 +220,7 @@ bool dense_pack(Store *store, StoreContext *context, const void *page, Packed *p
 
 /* remnants.c */
 
+void remnant_prefetch_locked(const Store *store, FrameIndex frame);
 /* For a pool entry that is about to be replaced, since the guest has its page again. */
 void remnant_keep_locked(Store *store, FrameIndex frame, Entry entry);
 /* An entry, now the caller's, whose object yields this page; or 0. */

@@ -29,6 +29,12 @@ static void release_locked(Store *store, Remnant *remnant)
     remnant->sweeps_left = 0;
 }
 
+void remnant_prefetch_locked(const Store *store, FrameIndex frame)
+{
+    if (store->remnants.table)
+        __builtin_prefetch(place_locked(store, frame), 1);
+}
+
 void remnant_keep_locked(Store *store, FrameIndex frame, Entry entry)
 {
     ObjectId object = entry_payload(entry);

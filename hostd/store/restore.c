@@ -22,9 +22,14 @@ int store_load(Store *store, StoreContext *context, FrameIndex frame, void *page
         return -ENOENT;
     {
         LOCK_SCOPE(&store->lock);
+        /* Each of these misses the caches. Asked for together, they take the time of one. */
+        returns_prefetch(&store->returns, frame);
+        remnant_prefetch_locked(store, frame);
         entry = index_get(&store->index, frame);
-        if (entry_kind(entry) == ENTRY_POOL)
+        if (entry_kind(entry) == ENTRY_POOL) {
+            object_prefetch(store, entry_payload(entry));
             ++*pool_holders_locked(&store->pool, entry_payload(entry));
+        }
     }
     switch (entry_kind(entry)) {
     case ENTRY_POOL: {

@@ -60,6 +60,12 @@ unsigned returns_of(const Returns *returns, FrameIndex frame)
     return load_byte(returns, frame / COUNTS_PER_BYTE) >> shift_of(frame) & RETURNS_MAX;
 }
 
+void returns_prefetch(const Returns *returns, FrameIndex frame)
+{
+    if (frame < returns->frame_count)
+        __builtin_prefetch((const uint8_t *)returns->counts.base + frame / COUNTS_PER_BYTE, 1);
+}
+
 /* A hand goes round the counts, a little at each swap-in. */
 static void halve_some(Returns *returns, uint64_t stored_frames)
 {

@@ -28,5 +28,7 @@ void returns_clear(Returns *returns);
 void returns_grow(Returns *returns, FrameCount frame_count);
 /* Calls must not overlap. The store holds stored_frames. Fault path. */
 void returns_note(Returns *returns, FrameIndex frame, uint64_t stored_frames);
+/* For a returns_note() that is about to come. */
+void returns_prefetch(const Returns *returns, FrameIndex frame);
 uint64_t returns_size_bytes(const Returns *returns);
 unsigned returns_of(const Returns *returns, FrameIndex frame);

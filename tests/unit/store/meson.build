@@ -4,11 +4,14 @@ store_rig_dep = declare_dependency(
     dependencies: [store_dep, xxhash]),
   dependencies: [store_dep, xxhash])
 
-foreach name : ['crash', 'dense', 'device', 'pool', 'recovery', 'tiers']
+foreach name : ['admission', 'ageing', 'crash', 'dense', 'device', 'pool', 'recovery', 'tiers']
   test('store-' + name,
     executable('test-' + name, 'test-@0@.c'.format(name), dependencies: [store_rig_dep]),
     suite: 'unit', protocol: 'tap', timeout: 300)
 endforeach
+
+test('store-decoder', executable('test-decoder', 'test-decoder.c', dependencies: [store_rig_dep]),
+  suite: ['unit', 'threads'], protocol: 'tap', timeout: 300)
 
 store_model = executable('test-model', 'test-model.c', dependencies: [store_rig_dep])
 test('store-model', store_model, args: ['-p', '/store/model'],
