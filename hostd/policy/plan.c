@@ -6,6 +6,8 @@
 #define BISECTION_STEPS 48
 /* So much in a minute is 17 reads a second. A shell command in the guest can cause that. */
 #define STRAY_BYTES (4 * MIB)
+/* A prefetched frame counts as unjudged until it has been armed and read: about two periods. */
+#define JUDGING_SECONDS 6.0
 
 FenceRole plan_role(const Plan *plan, size_t i)
 {
@@ -54,6 +56,15 @@ static uint64_t all_cold(const ArbiterVm *vm)
     return vm->census.cold_bytes + (vm->disk_usable ? vm->census.refused_bytes : 0);
 }
 
+/* Those that a BE job has just read back are its working set, although no sample says so yet. */
+static uint64_t maybe_unused(const ArbiterVm *vm)
+{
+    double returned_bytes =
+        vm->class == VM_CLASS_BE ? vm->census.swap_in_bytes_per_second * JUDGING_SECONDS : 0;
+
+    return size_less(vm->census.unjudged_bytes, (uint64_t)returned_bytes);
+}
+
 /* How much a VM has in a source and in all the colder ones. */
 static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order,
                                   Source source)
@@ -75,7 +86,7 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
     case SOURCE_TRIAL:
     case SOURCE_UNJUDGED:
     case SOURCE_TEPID:
-        return MAX(all_cold_bytes, MIN(all_cold_bytes + census->unjudged_bytes + tepid_bytes,
+        return MAX(all_cold_bytes, MIN(all_cold_bytes + maybe_unused(vm) + tepid_bytes,
                                        size_less(vm->resident_bytes, WORKING_BYTES)));
     case SOURCE_WARM:
         return size_less(vm->resident_bytes, WORKING_BYTES);
@@ -256,10 +267,12 @@ static uint64_t take_at_most(Plan *plan, Stage stage, uint64_t need_bytes, uint6
 }
 
 /* What a class has that is so many steps colder than cold. */
-static uint64_t offer_at(Plan *plan, VmClass class, unsigned step)
+static uint64_t offer_at(const Plan *plan, VmClass class, unsigned step)
 {
-    plan->step = step;
-    return step < COLD_STEPS ? plan_offer(plan, (Stage){class, SOURCE_COLDER}) : 0;
+    Plan colder = *plan;
+
+    colder.step = step;
+    return step < COLD_STEPS ? plan_offer(&colder, (Stage){class, SOURCE_COLDER}) : 0;
 }
 
 static bool comes_back(const Plan *plan, size_t i)
@@ -294,10 +307,12 @@ uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
 
     uint64_t bytes = MAX(size_less(need_bytes, offer_at(plan, VM_CLASS_BE, step)),
                          offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE + 1));
+    Plan colder = *plan;
 
-    if (offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE) == 0)
+    colder.step = step + COLD_STEPS_PER_OCTAVE;
+    if (offer_at(plan, VM_CLASS_LC, colder.step) == 0)
         return need_bytes;
-    return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes,
+    return take_at_most(&colder, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes,
                         MIN(bytes, most_bytes));
 }
 

@@ -2,6 +2,9 @@
 /* How swap-ins, arrivals and changes of page size move a frame between buckets. */
 #include "policy/reuse-history.h"
 
+/* Over twice the longest trial, within which one touch counts as warm. */
+#define INHERITED_COLD_AFTERS 5U
+
 /* A frame that keeps coming straight back outranks the other fresh ones. */
 static unsigned swap_in_bucket(const Reuse *reuse, FrameIndex frame)
 {
@@ -68,6 +71,20 @@ static void split(Reuse *reuse, RegionIndex index)
     }
 }
 
+/*
+ * An earlier daemon took these for cold, and their ages went with it. From an age of 0, each that
+ * comes back in the first minute would seem warm, and would push out other VMs' working sets.
+ */
+static void inherit_evicted(Reuse *reuse, RegionIndex index, const RegionBits *evicted)
+{
+    Span age = span_from((uint64_t)INHERITED_COLD_AFTERS * reuse->quiet_times.cold_after);
+
+    FOR_EACH_BIT (offset, evicted) {
+        reuse_region(reuse, index)->age[offset] = age;
+        buckets_move(&reuse->buckets, region_frames(index).first + offset, BUCKET_EVICTED);
+    }
+}
+
 void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
 {
     Reuse *reuse = (Reuse *)policy;
@@ -75,11 +92,8 @@ void reuse_update(Policy *policy, RegionIndex index, const RegionChange *change)
     FrameIndex first = region_frames(index).first;
     Round rounds = policy->round - policy_region(policy, index)->observed;
 
-    /* Otherwise they would not age, and each would seem hot at its first swap-in. */
-    if (change->first) {
-        FOR_EACH_BIT (offset, &update->evicted)
-            buckets_move(&reuse->buckets, first + offset, BUCKET_EVICTED);
-    }
+    if (change->first)
+        inherit_evicted(reuse, index, &update->evicted);
     if (change->resized && !update->huge)
         split(reuse, index);
     unseen_update(&reuse_region(reuse, index)->unseen, &reuse->unseen_times, policy->round,

@@ -216,23 +216,28 @@ static void test_migration_is_no_touch(void)
     }
 }
 
+/* One swap-in after a restart is no sign of heat; steady use is. */
 static void test_evicted_before_the_start(void)
 {
     g_autoptr(Rig) rig = rig_new(FRAMES, "");
-    TrackerFrame early, late;
+    TrackerFrame early, late, used;
 
     memset(rig->vm->bits[ENGINE_BITS_EVICTED], 0xff, FRAMES / 8);
     rig_tick(rig);
     rig_run(rig, 1, 0, 1, 1);
     rig_run(rig, 3, 0, 0, 1);
+    g_assert_cmpuint(rig_census(rig).cold_bytes, ==, frames_to_bytes(1));
     tracker_read_frames(rig->tracker, (FrameRange){0, 1}, &early);
+    rig_run(rig, 2 * ROUNDS_PER_PERIOD, 0, 1, 1);
+    tracker_read_frames(rig->tracker, (FrameRange){0, 1}, &used);
+    g_assert_cmpuint(used.heat, >=, early.heat + 4);
     /* Swap-ins keep the region sampled meanwhile. */
-    for (unsigned round = 0; round < 30 * ROUNDS_PER_PERIOD; round++)
-        rig_run(rig, 1, 1 + round / 8, 1, 1);
+    for (unsigned round = 0; round < 200 * ROUNDS_PER_PERIOD; round++)
+        rig_run(rig, 1, 1 + round / 8, round % 8 == 0, 1);
     rig_run(rig, 1, 500, 1, 1);
     rig_run(rig, 3, 0, 0, 1);
     tracker_read_frames(rig->tracker, (FrameRange){500, 1}, &late);
-    g_assert_cmpuint(late.heat + 4, <=, early.heat);
+    g_assert_cmpuint(late.heat + 2, <=, early.heat);
 }
 
 static void test_idle(void)

@@ -61,6 +61,20 @@ static void test_tepid_lc_frames_stay_for_a_stuck_be_vm(void)
     assert_mib(scene.orders[LC].evict_bytes, 0);
 }
 
+static void test_what_a_be_job_has_just_read_back_counts_as_warm(void)
+{
+    Scene scene = scene_without_cold();
+
+    scene.vms[BE].census.warm_bytes -= 60 * MIB;
+    scene.vms[BE].census.unjudged_bytes = 60 * MIB;
+    assert_be_gives_all(scene);
+
+    scene.vms[BE].census.swap_in_bytes_per_second = 10.0 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[LC].evict_bytes, 30);
+    assert_mib(scene.orders[BE].evict_bytes, 20);
+}
+
 /* What stays free of 512 GiB that one BE VM has filled, with the default headroom. */
 static double free_mib(bool is_cold)
 {
@@ -87,6 +101,8 @@ int main(int argc, char **argv)
                     test_tepid_lc_frames_stay_if_they_would_cost_more);
     g_test_add_func("/warm/tepid-lc-frames-stay-for-a-stuck-be-vm",
                     test_tepid_lc_frames_stay_for_a_stuck_be_vm);
+    g_test_add_func("/warm/what-a-be-job-has-just-read-back-counts-as-warm",
+                    test_what_a_be_job_has_just_read_back_counts_as_warm);
     g_test_add_func("/warm/frames-go-for-a-part-of-the-headroom",
                     test_warm_frames_go_for_a_part_of_the_headroom);
     return g_test_run();
