@@ -58,6 +58,8 @@ static void sim_resize_pages(Engine *engine, FrameIndex first, bool huge)
 {
     SimVm *vm = (SimVm *)engine;
 
+    if (!huge && vm->refuses_splits)
+        return;
     for (FrameIndex frame = first; huge && frame < first + WINDOW_FRAMES; frame++)
         sim_vm_apply(vm, (Event){frame, EVENT_ARRIVAL});
     set_huge(vm, first, huge);

@@ -18,6 +18,7 @@ typedef struct {
     FrameCount resident;
     TraceSampler sampler;
     unsigned arms_to_refuse; /* as a VM does that is slow to answer */
+    bool refuses_splits;     /* the same */
     uint64_t arming_ns;      /* what each frame costs the guest, touched or not */
     uint64_t armed_touches;
     uint64_t cpu_ns;

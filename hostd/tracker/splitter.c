@@ -151,13 +151,16 @@ static void average_spare(Tracker *tracker, float *by_heat)
     Splitter *splitter = tracker->splitter;
     const PolicyOptions *options = &tracker->options.policy;
     Round life = (Round)(verdict_life_ns(options) / policy_round_ns(options));
+    /* One stall of QEMU fails a whole wave of splits, and says nothing of those regions. */
+    Round retry = MIN((Round)(options->cold_after_ns / policy_round_ns(options)), life);
     float sums[2] = {GUESS_WEIGHT * ALL, GUESS_WEIGHT * ALL / 2},
           counts[2] = {GUESS_WEIGHT, GUESS_WEIGHT};
 
     for (RegionIndex index = 0; index < splitter->count; index++) {
         HugeRegion *region = region_at(splitter, index);
 
-        if (region->verdict == VERDICT_GIVEN && tracker->sweep.number > region->since + life) {
+        if (region->verdict == VERDICT_GIVEN &&
+            tracker->sweep.number > region->since + (region->has_resisted ? retry : life)) {
             region->is_known = false;
             set_verdict(splitter, region, VERDICT_NONE);
         }
@@ -307,6 +310,7 @@ void splitter_resize(Tracker *tracker, RegionIndex index, bool huge, Verdict ver
     set_verdict(tracker->splitter, region, verdict);
     tracker_update_region(tracker, index, &update, false);
     region->was_tried = huge && !region->is_huge;
+    region->has_resisted = !huge && region->is_huge;
     splitter_note(tracker, index);
     tracker_publish_counts(tracker);
 }

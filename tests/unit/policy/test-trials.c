@@ -64,6 +64,14 @@ static void follow_orders(Scene *scene)
                                                   order.spare_bytes, false});
 }
 
+static void step_through_round(Rig *rig)
+{
+    uint64_t end_ns = rig->now_ns + policy_round_ns(&rig->options.policy);
+
+    while (rig->now_ns < end_ns)
+        rig->now_ns = MIN(end_ns, tracker_step(rig->tracker, rig->now_ns, rig->demand));
+}
+
 /* Returns the swap-ins. */
 static uint64_t run(Scene *scene, unsigned rounds)
 {
@@ -71,12 +79,9 @@ static uint64_t run(Scene *scene, unsigned rounds)
     uint64_t before = rig->vm->stats.swap_ins_pool;
 
     for (unsigned round = 0; round < rounds; round++) {
-        uint64_t end_ns = rig->now_ns + policy_round_ns(&rig->options.policy);
-
         scene->load(scene);
         follow_orders(scene);
-        while (rig->now_ns < end_ns)
-            rig->now_ns = MIN(end_ns, tracker_step(rig->tracker, rig->now_ns, rig->demand));
+        step_through_round(rig);
     }
     return rig->vm->stats.swap_ins_pool - before;
 }
@@ -198,6 +203,32 @@ static void test_cold_huge_pages_go_first(void)
     g_assert_cmpuint(count_huge(&scene, 0, 64), ==, 64);
 }
 
+/* Another VM is short, so nothing is evicted from this one. */
+static void scout(Scene *scene, unsigned rounds)
+{
+    Rig *rig = scene->rig;
+
+    rig->demand = DEMAND_SHORT;
+    tracker_set_need(rig->tracker, &(TrackerNeed){.scout_bytes = frames_to_bytes(scene->frames)});
+    for (unsigned round = 0; round < rounds; round++) {
+        scene->load(scene);
+        step_through_round(rig);
+    }
+}
+
+static void test_failed_splits_are_tried_again(void)
+{
+    g_auto(Scene) scene = scene_new(64, true, scattered);
+
+    scene.rig->vm->refuses_splits = true;
+    scout(&scene, ROUNDS_PER_MINUTE / 6);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), ==, 64);
+
+    scene.rig->vm->refuses_splits = false;
+    scout(&scene, ROUNDS_PER_MINUTE);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), <, 8);
+}
+
 static void test_sparse_are_split_and_joined_again(void)
 {
     g_auto(Scene) scene = scene_new(300, true, three_ranges);
@@ -292,6 +323,8 @@ int main(int argc, char **argv)
     g_test_add_func("/trials/huge/cold-go-first", test_cold_huge_pages_go_first);
     g_test_add_func("/trials/huge/sparse-are-split-and-joined-again",
                     test_sparse_are_split_and_joined_again);
+    g_test_add_func("/trials/huge/failed-splits-are-tried-again",
+                    test_failed_splits_are_tried_again);
     g_test_add_func("/trials/huge/budget-is-met-if-all-is-dense",
                     test_budget_is_met_if_all_is_dense);
     g_test_add_data_func("/trials/unseen-use-does-not-bounce", NULL,
