@@ -37,9 +37,9 @@ def parse_options() -> argparse.Namespace:
     add("--case", nargs="+", choices=[*CASES, "ram"], default=[*CASES, "ram"],
         help="default: all; ram looks for the least RAM that will do, in one run")
     rounds.add_options(parser, SETUPS, ["pager", "tuned", "default"], runs=2)
-    add("--tries", type=int, choices=range(1, MOST_TRIES + 1), default=MOST_TRIES,
-        help="of a case during which a hypervisor steals CPU time; 1 where it does so for the "
-             f"case's own disk traffic (default: {MOST_TRIES})")
+    add("--tries", type=int, choices=range(1, MOST_TRIES + 1), default=1,
+        help="of a case during which a hypervisor steals CPU time; leave it at 1 where it does so "
+             "for the case's own disk traffic")
     add("--shrink", type=int, choices=range(7), default=0, help="halve the data this many times")
     add("--read", type=rounds.read_details, metavar="FILE",
         help="run nothing, and report on an earlier result")

@@ -68,7 +68,7 @@ def _try(play: Play, name: str, make: Make, seed: int) -> dict[str, Run]:
     for _ in range(RETRIES if name.startswith(("swap", "default", "tuned")) else 0):
         try:
             return play(make, seed)
-        except GuestEnded as error:
+        except (GuestEnded, EOFError) as error:
             print(f"{name}: {error}; trying again", file=sys.stderr)
     return play(make, seed)
 

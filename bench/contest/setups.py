@@ -168,7 +168,10 @@ class Tuning:
 
 
 class Tuned(Default):
-    """LC is trimmed to its share from outside, and never reclaims in a fault. BE has the rest."""
+    """LC is trimmed to its share from outside, and never reclaims in a fault. BE has the rest.
+
+    What BE does not use of that goes to LC, but for a hundredth of the RAM to grow into.
+    """
 
     def __init__(self, harness: Harness, guest_bytes: int, tuning: Tuning) -> None:
         self.tuning = tuning
@@ -183,6 +186,9 @@ class Tuned(Default):
             self.keep(setting(HUGE_PAGES / "enabled", "never"))
 
     def start(self, libvirtd: Optional[Libvirtd] = None) -> None:
+        if self.all.is_v1:
+            # Where reclaim gives up, BE then waits until its limit rises. That is a tick at most.
+            (self.be.path / "memory.oom_control").write_text("1")
         if self.tuning.be_zswap:
             return
         if self.all.is_v1:
@@ -207,10 +213,15 @@ class Tuned(Default):
         def lc_bytes() -> int:
             return self.lc.used_bytes() + self.uncharged_bytes()
 
-        if (excess := lc_bytes() - self.ram_bytes * self.tuning.lc_percent // 100) > MIB:
+        allowed_bytes = max(self.ram_bytes * self.tuning.lc_percent // 100,
+                            self.ram_bytes * 99 // 100 - self.be.used_bytes())
+        if (excess := lc_bytes() - allowed_bytes) > MIB:
             self._trim_lc(excess)
-        squeeze(self.be, max(self.ram_bytes - lc_bytes(),
-                             self.ram_bytes * (100 - self.tuning.lc_percent) // 200))
+        be_bytes = max(self.ram_bytes - lc_bytes(),
+                       self.ram_bytes * (100 - self.tuning.lc_percent) // 200)
+        squeeze(self.be, be_bytes)
+        if self.all.is_v1:
+            squeeze(self.be, be_bytes + PAGE)
 
 
 class Pager(Free):
