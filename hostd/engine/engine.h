@@ -60,8 +60,9 @@ typedef struct {
     uint64_t huge_bytes;       /* part of that */
     uint64_t compressed_bytes; /* guest memory in the pool, same-filled pages included */
     uint64_t same_filled_bytes;
-    uint64_t pool_bytes; /* the RAM that the pool takes */
-    uint64_t disk_bytes; /* guest memory on disk */
+    uint64_t pool_bytes;       /* the RAM that the pool takes */
+    uint64_t stale_pool_bytes; /* the part of that for idle pages, which write_back takes first */
+    uint64_t disk_bytes;       /* guest memory on disk */
     uint64_t metadata_bytes;
     uint64_t swap_ins_pool;
     uint64_t swap_ins_disk;
@@ -111,6 +112,7 @@ typedef struct {
     int64_t slack_frames;
     bool cornered;    /* it may soon meet a limit at which the kernel must be able to reclaim */
     double pool_fill; /* the size of all pools together, over their limit */
+    bool brake;       /* it is to grow no more, if the engine can.brake */
     bool tighten;     /* a denser pool is worth slower faults now */
 } EngineGrant;
 
@@ -125,6 +127,7 @@ typedef struct {
     bool find_zeros;    /* it can look at a page, and takes EVICT_ZEROS */
     bool reopen_holes;  /* it sees scans of all RAM, and what they fill */
     bool resize_pages;  /* it can split a huge page, and join small ones */
+    bool brake; /* it cannot make a fault wait for a grant, but can keep the VM from growing */
 } EngineCapabilities;
 
 /*
@@ -179,6 +182,8 @@ typedef struct {
      * worked. Blocks. It counts as a call of evict.
      */
     void (*resize_pages)(Engine *engine, FrameIndex first, bool huge);
+    /* With can.brake. Each call with `on` holds the VM to its size, if that is less. Blocks. */
+    void (*brake)(Engine *engine, bool on);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

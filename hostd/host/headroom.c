@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "host/memory.h"
+#include "util/brake.h"
 #include "util/frame.h"
 #include "util/process.h"
 #include "util/size.h"
@@ -72,17 +73,22 @@ Headroom headroom_of_nodes(const char *root, NodeSet nodes)
     return (Headroom){available_bytes, last_reserve_of(total_bytes)};
 }
 
+static uint64_t read_limit(const char *folder, const char *name)
+{
+    char text[TEXT_BYTES];
+
+    return read_in(folder, name, text) && g_ascii_isdigit(text[1]) ? number_after(text, "\n")
+                                                                   : NO_LIMIT;
+}
+
 /* At memory.high the kernel kills nothing, but slows the VM to a crawl. */
 static uint64_t limit_of(const char *folder)
 {
-    static const char *const names[] = {"memory.max", "memory.high", "memory.limit_in_bytes"};
-    uint64_t limit_bytes = NO_LIMIT;
-    char text[TEXT_BYTES];
+    uint64_t high_bytes = read_limit(folder, "memory.high");
+    uint64_t max_bytes = read_limit(folder, "memory.max");
+    uint64_t v1_bytes = read_limit(folder, "memory.limit_in_bytes");
 
-    for (size_t i = 0; i < G_N_ELEMENTS(names); i++)
-        if (read_in(folder, names[i], text) && g_ascii_isdigit(text[1]))
-            limit_bytes = MIN(limit_bytes, number_after(text, "\n"));
-    return limit_bytes;
+    return MIN(is_brake(high_bytes) ? NO_LIMIT : high_bytes, MIN(max_bytes, v1_bytes));
 }
 
 /* Returns the memory controller's mount, to be freed, and the process's cgroup below that. */

@@ -46,6 +46,7 @@ static const Stage stages[] = {
     {VM_CLASS_BE, SOURCE_ZEROS},
     {VM_CLASS_LC, SOURCE_ZEROS},
     {VM_CLASS_BE, SOURCE_POOL}, /* left from a time without a disk */
+    {VM_CLASS_LC, SOURCE_STALE_POOL},
     {VM_CLASS_LC, SOURCE_COLDER},
     {VM_CLASS_BE, SOURCE_COLD_IF_CALM},
     {VM_CLASS_LC, SOURCE_COLD_IF_CALM},
@@ -117,6 +118,8 @@ static uint64_t excused_from(const Plan *plan, Stage stage)
 /* Returns what is still needed. */
 static uint64_t take_stage(Plan *plan, Stage stage, uint64_t need_bytes)
 {
+    if (stage.source == SOURCE_STALE_POOL)
+        return plan_take_stale(plan, need_bytes);
     if (stage.source == SOURCE_COLDER)
         return plan_take_colder(plan, need_bytes);
     if (is_lc_tepid(stage))

@@ -54,10 +54,11 @@ typedef struct {
     uint64_t ceiling_bytes; /* of max */
     uint64_t resident_bytes;
     uint64_t pool_bytes;
-    bool disk_usable; /* a tier can take pages of this VM now */
-    bool stalled;     /* its last orders freed nothing, so the others have to stand in for it */
-    bool scanning;    /* it is being migrated, saved or dumped */
-    bool arriving;    /* of class off for now: its RAM is still being migrated or restored */
+    uint64_t stale_pool_bytes; /* the part of that which holds idle pages */
+    bool disk_usable;          /* a tier can take pages of this VM now */
+    bool stalled;  /* its last orders freed nothing, so the others have to stand in for it */
+    bool scanning; /* it is being migrated, saved or dumped */
+    bool arriving; /* of class off for now: its RAM is still being migrated or restored */
     Census census;
 } ArbiterVm;
 

@@ -76,3 +76,15 @@ Grant grant_for(const GrantHost *host, const GrantFence *fence, const ArbiterVm 
 
     return (Grant){MIN(bytes, fence_bytes), binding ? MIN(bytes, fence_bytes) : fence_bytes};
 }
+
+bool grant_needs_brake(const GrantHost *host, const ArbiterVm *vm)
+{
+    bool is_in_vain = host->hopeless && host->hopeless <= SHORTFALL_UNMANAGED;
+    bool is_over_budget = host->used_bytes > host->budget_bytes && !is_in_vain;
+    bool is_over_max = vm->max_bytes > 0 &&
+                       vm->resident_bytes + vm->pool_bytes > MAX(vm->max_bytes, vm->ceiling_bytes);
+
+    /* A VM that cannot reclaim from itself would come to a halt. */
+    return vm->class == VM_CLASS_BE && vm->disk_usable && !vm->stalled &&
+           vm->resident_bytes > vm->min_bytes && (is_over_budget || is_over_max);
+}

@@ -29,6 +29,9 @@ typedef struct {
 /* The part of a fence's room that each VM inside may take. */
 uint64_t grant_share_of_fence(const GrantFence *fence);
 
+/* For an engine that cannot make faults wait: whether the VM is to be held to its size instead. */
+bool grant_needs_brake(const GrantHost *host, const ArbiterVm *vm);
+
 /*
  * A BE VM grows no faster than room is made for it. An LC VM is not held up for the budget's sake,
  * nor any VM below its min; an LC VM is once it is well past its max. Every VM waits at a fence.

@@ -8,6 +8,8 @@
 #define STRAY_BYTES (4 * MIB)
 /* A prefetched frame counts as unjudged until it has been armed and read: about two periods. */
 #define JUDGING_SECONDS 6.0
+/* Writing back is slow, so a burst is not left to it. Orders are renewed every 10 ms. */
+#define MOST_STALE_BYTES (4 * MIB)
 
 FenceRole plan_role(const Plan *plan, size_t i)
 {
@@ -107,6 +109,11 @@ static uint64_t lc_tepid_left(const Plan *plan, const ArbiterVm *vm, const Arbit
                      order->zero_bytes + order->evict_bytes);
 }
 
+static bool is_pool(Source source)
+{
+    return source == SOURCE_POOL || source == SOURCE_STALE_POOL;
+}
+
 static uint64_t available(const Plan *plan, size_t i, Stage stage)
 {
     const ArbiterVm *vm = &plan->vms[i];
@@ -124,9 +131,13 @@ static uint64_t available(const Plan *plan, size_t i, Stage stage)
         (stage.source == SOURCE_TRIAL &&
          (!plan->is_patient || !can_wait(plan, vm) || order->thrashing)))
         return 0;
-    if (stage.source == SOURCE_POOL)
+    /* Under its min, the kernel lets no page go again that has been read in. */
+    if (stage.source == SOURCE_STALE_POOL && vm->resident_bytes < vm->min_bytes)
+        return 0;
+    if (is_pool(stage.source))
         return vm->disk_usable && plan_role(plan, i) == FENCE_INSIDE_WITH_POOL
-                   ? size_less(vm->pool_bytes, order->write_back_bytes)
+                   ? size_less(stage.source == SOURCE_POOL ? vm->pool_bytes : vm->stale_pool_bytes,
+                               order->write_back_bytes)
                    : 0;
 
     /* The zeros are presumed to be among the coldest. */
@@ -219,7 +230,7 @@ static void add_to_order(Plan *plan, size_t i, Source source, uint64_t bytes)
     const ArbiterVm *vm = &plan->vms[i];
     ArbiterOrder *order = &plan->orders[i];
 
-    if (source == SOURCE_ZEROS || source == SOURCE_POOL) {
+    if (source == SOURCE_ZEROS || is_pool(source)) {
         *(source == SOURCE_ZEROS ? &order->zero_bytes : &order->write_back_bytes) += bytes;
         return;
     }
@@ -280,6 +291,30 @@ static bool comes_back(const Plan *plan, size_t i)
     return plan->orders[i].pays && plan->vms[i].census.swap_in_bytes_per_minute > STRAY_BYTES;
 }
 
+/* The cold frames of calm BE VMs: of those whose frames come back, or of the others. */
+static uint64_t be_cold(const Plan *plan, bool returning)
+{
+    uint64_t bytes = 0;
+
+    for (size_t i = 0; i < plan->count; i++)
+        if (comes_back(plan, i) == returning)
+            bytes += available(plan, i, (Stage){VM_CLASS_BE, SOURCE_COLD_IF_CALM});
+    return bytes;
+}
+
+uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes)
+{
+    bool spares_swap_ins = false;
+
+    for (size_t i = 0; i < plan->count && plan->spares_lc; i++)
+        spares_swap_ins |= comes_back(plan, i);
+
+    uint64_t bytes = spares_swap_ins ? size_less(need_bytes, be_cold(plan, false)) : 0;
+
+    return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_STALE_POOL}, need_bytes,
+                        MIN(bytes, MOST_STALE_BYTES));
+}
+
 /*
  * A large job may take minutes to come round, so all of it counts as cold, and yet all that goes
  * comes back. An LC frame that will wait twice as long goes to the pool in its place. That costs
@@ -287,15 +322,9 @@ static bool comes_back(const Plan *plan, size_t i)
  */
 uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
 {
-    Stage be = {VM_CLASS_BE, SOURCE_COLD_IF_CALM};
-    uint64_t returning_bytes = 0;
+    uint64_t returning_bytes = plan->pool_exists ? be_cold(plan, true) : 0;
+    uint64_t most_bytes = MIN(size_less(need_bytes, be_cold(plan, false)), returning_bytes);
     unsigned step = COLD_STEPS - 1;
-
-    for (size_t i = 0; i < plan->count && plan->pool_exists; i++)
-        returning_bytes += comes_back(plan, i) ? available(plan, i, be) : 0;
-
-    uint64_t most_bytes =
-        MIN(size_less(need_bytes, plan_offer(plan, be) - returning_bytes), returning_bytes);
 
     if (most_bytes == 0)
         return need_bytes;

@@ -10,6 +10,7 @@
 typedef enum {
     SOURCE_ZEROS,
     SOURCE_POOL,
+    SOURCE_STALE_POOL,
     SOURCE_COLDER,       /* than the plan's step, if calm */
     SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */
     SOURCE_COLD,
@@ -56,5 +57,7 @@ uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes);
 /* The same for the stages in which LC VMs stand in for BE VMs, as far as those would have given. */
 uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes);
 uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes);
+/* The same for idle pages in LC pools, which stand in for any frames that would come back. */
+uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes);
 /* The last step. What no trial would help with is ordered at once. */
 void plan_drop_useless_trials(Plan *plan);

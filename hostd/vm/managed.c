@@ -233,6 +233,7 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         .max_bytes = bounds.max_bytes < stats.ram_bytes ? MAX(bounds.max_bytes, 1U) : 0,
         .resident_bytes = stats.resident_bytes + stuck_bytes,
         .pool_bytes = stats.pool_bytes - stuck_bytes,
+        .stale_pool_bytes = size_less(stats.stale_pool_bytes, stuck_bytes),
         .disk_usable = vm_disk_has_room(vm, tiers_have_room),
         .stalled = mover.stalled || mover.overdue,
         .scanning = stats.scanning,
@@ -291,6 +292,8 @@ void vm_order(Vm *vm, const ArbiterOrder *order, const EngineGrant *grant)
     mover_order(vm->mover, order, vm_bounds(vm).min_bytes);
     vm->engine->ops->stats(vm->engine, &stats);
     vm->engine->ops->grant(vm->engine, grant);
+    if (vm->engine->ops->can.brake)
+        mover_brake(vm->mover, grant->brake);
     if (stats.scan_filled_bytes > 0)
         mover_reopen_holes(vm->mover);
     vm_freeze(vm, is_crowding(vm, &stats));

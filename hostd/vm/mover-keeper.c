@@ -1,5 +1,5 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* The mover's second thread: it writes the pool back to disk, and does the store's upkeep. */
+/* The mover's second thread: it writes the pool back, does the store's upkeep, and brakes. */
 #include <sys/eventfd.h>
 
 #include "util/size.h"
@@ -62,6 +62,25 @@ void mover_rouse_keeper(Mover *mover)
     mover->rest_ns = 0;
 }
 
+void mover_brake(Mover *mover, bool on)
+{
+    LOCK_SCOPE(&mover->lock);
+    mover->brake_is_due |= on || mover->wants_brake;
+    mover->wants_brake = on && mover->job.kind != JOB_RELEASE;
+    if (mover->brake_is_due)
+        pthread_cond_signal(&mover->keeper.wake);
+}
+
+static void brake(Mover *mover)
+{
+    bool on = mover->wants_brake;
+
+    mover->brake_is_due = false;
+    pthread_mutex_unlock(&mover->lock);
+    mover->engine->ops->brake(mover->engine, on);
+    pthread_mutex_lock(&mover->lock);
+}
+
 void *mover_run_keeper(void *data)
 {
     Mover *mover = data;
@@ -69,11 +88,13 @@ void *mover_run_keeper(void *data)
 
     LOCK_SCOPE(&mover->lock);
     while (!mover->stopping) {
+        if (mover->brake_is_due)
+            brake(mover);
         if (clock_now_ns() >= mover->maintain_due_ns)
             mover->maintain_due_ns = maintain(mover);
         if (mover->order.write_back_bytes > 0 && clock_now_ns() >= lane->stalled_until_ns)
             write_back(mover);
-        else if (!mover->stopping)
+        else if (!mover->stopping && !mover->brake_is_due)
             cond_wait_until(&lane->wake, &mover->lock, mover->maintain_due_ns);
     }
     return NULL;

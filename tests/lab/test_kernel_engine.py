@@ -17,7 +17,7 @@ from bench.lib.swap import HUGE_PAGES, ZSWAP, setting
 from tests.lab.stock import COLD_AFTER_SECONDS, CONFIG, swap_partition
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
 from tests.lib.base import run
-from tests.lib.churn import repeating
+from tests.lib.churn import repeating, watching
 from tests.lib.host_memory import HostMemory
 
 FILL_MIB = 48
@@ -326,6 +326,55 @@ def test_written_pages_are_freed_without_the_kernels_reclaim(harness, scene):
 
     assert be.written_bytes(scene.device) - written >= (FILL_MIB - HOT_MIB) * MIB
     assert (be.stat("pgsteal") - reclaimed) * PAGE < FILL_MIB // 4 * MIB
+
+
+def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
+    be, grower = scene.be, scene.be.domain.new_workload("grower")
+    grower.start()
+    daemon = scene.manage(harness)
+    daemon.cli("set", "lc", "--class", "lc", "--min", "160MiB")
+    daemon.cli("reclaim", "be", "all")
+    wait_for(lambda: daemon.vm("be")["pool_bytes"] < 2 * MIB
+             and be.present_share(scene.hot[be]) > 0.99, "its hot set alone to be resident")
+    daemon.cli("budget", used_bytes(daemon) + 4 * MIB)
+    number = (Path("/sys/class/block") / scene.device.name / "dev").read_text().strip()
+    (be.cgroup / "io.max").write_text(f"{number} wbps={MIB}")
+    try:
+        with watching(be.anonymous_bytes) as sizes:
+            grower.fill(40, "random")
+    finally:
+        (be.cgroup / "io.max").write_text(f"{number} wbps=max")
+
+    print(f"it grew by {(max(sizes) - sizes[0]) / MIB:.1f} MiB")
+    assert max(sizes) - sizes[0] < 24 * MIB
+    daemon.cli("budget", "1GiB")
+    wait_for(lambda: be.settings()["memory.high"] == "max", "the brake to be lifted")
+    grower.verify()
+    grower.exit()
+
+
+@pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
+def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
+    lc, be = scene.lc, scene.be
+    daemon = scene.manage(harness, "pool-idle-after = 15s\n")
+    daemon.cli("reclaim", "lc", "all")
+    wait_for(lambda: lc.present_share(scene.hot[lc]) > 0.99, "LC's hot set to come back")
+    be.domain.workload.hot(FILL_MIB)
+    harness.on_close(lambda: be.domain.workload.hot(HOT_MIB, pause_ms=200))
+    loop = be.domain.workload.addresses()[0]
+    daemon.cli("reclaim", "be", "all")
+    wait_for(lambda: be.present_share(loop) > 0.99, "BE's loop alone to be resident")
+    pooled, reclaimed = lc.stat("zswap"), lc.stat("pgsteal")
+    written = lc.written_bytes(scene.device)
+    assert pooled > 16 * MIB
+    daemon.cli("budget", used_bytes(daemon) - 10 * MIB)
+
+    wait_for(lambda: lc.stat("zswap") < pooled - 6 * MIB, "LC's idle pages to leave the pool")
+    written = lc.written_bytes(scene.device) - written
+    assert written > 6 * MIB
+    # The kernel's own reclaim, which would take pages in use too, did not have to free them.
+    assert (lc.stat("pgsteal") - reclaimed) * PAGE < written / 2
+    assert lc.present_share(scene.hot[lc]) > 0.99
 
 
 def test_guests_have_every_byte(scene):

@@ -11,7 +11,8 @@ from typing import Iterable
 from .base import PAGE
 from .libvirt import Domain
 
-CGROUP_SETTINGS = ("memory.min", "memory.swap.max", "memory.zswap.max", "memory.zswap.writeback")
+CGROUP_SETTINGS = ("memory.min", "memory.high", "memory.swap.max", "memory.zswap.max",
+                   "memory.zswap.writeback")
 
 
 class HostMemory:

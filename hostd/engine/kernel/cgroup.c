@@ -6,6 +6,7 @@
 #include <string.h>
 #include <sys/stat.h>
 
+#include "util/brake.h"
 #include "util/error.h"
 #include "util/fd.h"
 #include "util/frame.h"
@@ -19,6 +20,7 @@
 
 static const char *const file_names[CGROUP_SETTING_COUNT] = {
     [CGROUP_MIN] = "memory.min",
+    [CGROUP_HIGH] = "memory.high",
     [CGROUP_SWAP_MAX] = "memory.swap.max",
     [CGROUP_ZSWAP_MAX] = "memory.zswap.max",
     [CGROUP_ZSWAP_WRITEBACK] = "memory.zswap.writeback",
@@ -191,6 +193,47 @@ void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes)
                    MIN(cap_bytes, g_ascii_strtoull(text, NULL, 10) + more_bytes), NULL);
 }
 
+static int lift_brake(int dir)
+{
+    uint64_t high_bytes;
+    int status = read_setting(dir, CGROUP_HIGH, &high_bytes);
+
+    return status == 0 && is_brake(high_bytes) ? write_setting(dir, CGROUP_HIGH, CGROUP_MAX)
+                                               : status;
+}
+
+void cgroup_lift_brake(const Cgroup *cgroup)
+{
+    lift_brake(cgroup->dir);
+}
+
+static bool may_brake(Cgroup *cgroup)
+{
+    LOCK_SCOPE(&cgroup->lock);
+    return !cgroup->let_go && (is_recorded(cgroup->record, CGROUP_HIGH) ||
+                               remember(cgroup, CGROUP_HIGH, CGROUP_MAX, NULL));
+}
+
+void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes)
+{
+    char text[32];
+    uint64_t high_bytes;
+
+    if (read_text(cgroup->dir, "memory.current", text, sizeof text) < 0 ||
+        read_setting(cgroup->dir, CGROUP_HIGH, &high_bytes) < 0 ||
+        (high_bytes != CGROUP_MAX && !is_brake(high_bytes)))
+        return;
+
+    uint64_t wanted_bytes = brake_near(g_ascii_strtoull(text, NULL, 10) + more_bytes);
+
+    if (wanted_bytes >= high_bytes || !may_brake(cgroup))
+        return;
+    /* Without the lock, so the settings may be put back meanwhile. */
+    write_setting(cgroup->dir, CGROUP_HIGH, wanted_bytes);
+    if (!may_brake(cgroup))
+        lift_brake(cgroup->dir);
+}
+
 void cgroup_let_go(Cgroup *cgroup)
 {
     g_autoptr(GError) error = NULL;
@@ -212,9 +255,12 @@ static bool write_originals(GKeyFile *record, GError **error)
     if (identity(dir) != g_key_file_get_uint64(record, RECORD_GROUP, "inode", NULL))
         return true;
     for (CgroupSetting setting = 0; setting < CGROUP_SETTING_COUNT; setting++) {
-        int status = is_recorded(record, setting)
-                         ? write_setting(dir, setting, recorded(record, setting))
-                         : 0;
+        if (!is_recorded(record, setting))
+            continue;
+
+        int status = setting == CGROUP_HIGH
+                         ? lift_brake(dir)
+                         : write_setting(dir, setting, recorded(record, setting));
 
         /* Those two mean that the cgroup is being removed. */
         if (status < 0 && status != -ENOENT && status != -ENODEV && done)

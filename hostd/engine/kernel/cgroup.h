@@ -20,6 +20,7 @@ typedef struct Cgroup Cgroup;
 
 typedef enum {
     CGROUP_MIN,
+    CGROUP_HIGH, /* only through the brake */
     CGROUP_SWAP_MAX,
     CGROUP_ZSWAP_MAX,
     CGROUP_ZSWAP_WRITEBACK,
@@ -45,6 +46,12 @@ uint64_t cgroup_original(Cgroup *cgroup, CgroupSetting setting);
 bool cgroup_set(Cgroup *cgroup, CgroupSetting setting, uint64_t value, GError **error);
 /* Lowers memory.swap.max, if need be, so that no more than this can be added. */
 void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes);
+/*
+ * Lowers memory.high, if need be, so that the VM has to reclaim from itself after about so much
+ * more. An operator's own memory.high stays. It may wait for a reclaim.
+ */
+void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes);
+void cgroup_lift_brake(const Cgroup *cgroup);
 /* Puts the settings back, and fails every later cgroup_set(). Does not wait for a reclaim. */
 void cgroup_let_go(Cgroup *cgroup);
 /* Puts back what the record in this VM's directory names, if there is one, and removes it. */

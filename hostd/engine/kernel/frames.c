@@ -11,8 +11,14 @@
 #include "util/fd.h"
 #include "util/lock.h"
 
-#define SCAN_WORDS   (FRAME_ALIGNMENT / WORD_BITS)
-#define BITMAP_COUNT (ENGINE_BITS_UNASKED + 1)
+#define SCAN_WORDS (FRAME_ALIGNMENT / WORD_BITS)
+
+/* Beyond those that every engine has. */
+enum {
+    BITS_POOLED = ENGINE_BITS_UNASKED + 1,
+    BITS_ELDERS,
+    BITMAP_COUNT,
+};
 
 #define PAGEMAP_SWAPPED   ((uint64_t)1 << 62)
 #define PAGEMAP_FILE      ((uint64_t)1 << 61)
@@ -197,6 +203,20 @@ static uint64_t ones(uint64_t word)
     return bitmap_count(&word, 1);
 }
 
+static void update_pool(Frames *frames, size_t word, uint64_t kept, uint64_t added, uint64_t asked)
+{
+    uint64_t *pooled = &frames->bitmaps[BITS_POOLED][word];
+    uint64_t *elders = &frames->bitmaps[BITS_ELDERS][word];
+    FrameCounts *counts = &frames->counts;
+
+    counts->swap_ins_pooled += ones(*pooled & asked);
+    counts->swap_ins_elders += ones(*elders & asked);
+    counts->pooled += ones(added) - ones(*pooled & ~kept);
+    counts->elders -= ones(*elders & ~kept);
+    *pooled = (*pooled & kept) | added;
+    *elders &= kept;
+}
+
 static void update_word(Frames *frames, size_t word, uint64_t resident, uint64_t evicted,
                         ScanMode mode)
 {
@@ -217,6 +237,8 @@ static void update_word(Frames *frames, size_t word, uint64_t resident, uint64_t
     maps[ENGINE_BITS_RESIDENT][word] = resident;
     maps[ENGINE_BITS_EVICTED][word] = evicted;
     maps[ENGINE_BITS_ON_DISK][word] = (on_disk & evicted) | (mode.to_disk ? left : 0);
+    update_pool(frames, word, evicted, mode.to_disk || mode.zeros ? 0 : left,
+                mode.unasked ? 0 : back);
 }
 
 int frames_scan(Frames *frames, FrameIndex first, ScanMode mode)
@@ -249,6 +271,23 @@ int frames_scan(Frames *frames, FrameIndex first, ScanMode mode)
     for (unsigned w = 0; w < SCAN_WORDS; w++)
         update_word(frames, first / WORD_BITS + w, seen.resident[w], seen.evicted[w], mode);
     return 0;
+}
+
+void frames_choose_elders(Frames *frames)
+{
+    /* Only the scanning thread reads these two, so 2 MiB for 64 GiB are copied without the lock. */
+    memcpy(frames->bitmaps[BITS_ELDERS], frames->bitmaps[BITS_POOLED],
+           bitmap_words(frames->layout->frame_count) * sizeof(uint64_t));
+    LOCK_SCOPE(&frames->lock);
+    frames->counts.elders = frames->counts.pooled;
+}
+
+void frames_read_oldest(Frames *frames, FrameIndex first, uint64_t *bits)
+{
+    memcpy(bits,
+           frames->bitmaps[frames->counts.elders > 0 ? BITS_ELDERS : BITS_POOLED] +
+               first / WORD_BITS,
+           SCAN_WORDS * sizeof *bits);
 }
 
 FrameCounts frames_count(Frames *frames)

@@ -29,6 +29,7 @@ typedef struct Frames Frames;
 /* How to read what has changed since the last look. */
 typedef struct {
     bool to_disk;  /* frames that have left went to disk, and not to zswap */
+    bool zeros;    /* or they held only zeros, and take no room in either */
     bool unasked;  /* frames that are back were not touched by the guest */
     bool thorough; /* look for evicted frames of shared RAM that have been discarded since */
     bool first;    /* nothing is an event */
@@ -38,9 +39,13 @@ typedef struct {
     uint64_t resident;
     uint64_t huge; /* part of that */
     uint64_t evicted;
+    uint64_t pooled;     /* the part of that which was sent to zswap */
+    uint64_t elders;     /* part of that; see elders.h */
     uint64_t departures; /* from resident to evicted, ever */
     uint64_t swap_ins_pool;
     uint64_t swap_ins_disk;
+    uint64_t swap_ins_pooled; /* swap_ins_pool without the zeros */
+    uint64_t swap_ins_elders; /* part of that */
 } FrameCounts;
 
 /* Checks the layout's blocks against the process's mappings. All frames start in neither state. */
@@ -58,6 +63,11 @@ void frames_find_pages(const Frames *frames, const FrameIndex *list, size_t coun
 SwapState frames_swap_state(const Frames *frames, uint64_t number);
 bool frames_has_shared_ram(const Frames *frames);
 uint64_t frames_metadata_bytes(const Frames *frames);
+
+/* These two count as scans. The first makes elders of all pooled frames. */
+void frames_choose_elders(Frames *frames);
+/* One bit for each frame of this region: the elders, or all that are pooled if there are none. */
+void frames_read_oldest(Frames *frames, FrameIndex first, uint64_t *bits);
 
 FrameCounts frames_count(Frames *frames);
 bool frames_is_resident(Frames *frames, FrameIndex frame);

@@ -5,6 +5,7 @@
 #include <stdatomic.h>
 
 #include "engine/kernel/cgroup.h"
+#include "engine/kernel/elders.h"
 #include "engine/kernel/kernel.h"
 #include "engine/kernel/lag.h"
 #include "util/lock.h"
@@ -65,6 +66,7 @@ typedef struct {
     uint64_t unseen_departures;  /* in the evictions, and not yet found by a pass */
     FrameIndex write_back_cursor;
     StatLag lag;
+    Elders elders;
     unsigned fruitless_write_backs; /* in a row */
 
     /* Never held across a call that may wait. What work changes, work may read without it. */
@@ -72,8 +74,8 @@ typedef struct {
     VmClass vm_class;
     uint64_t min_bytes;
     double pool_fill;
-    bool overflows; /* victims go to disk, or push the pool's oldest pages there */
-    bool cornered;  /* as in EngineGrant */
+    bool is_short; /* the grant's tighten */
+    bool cornered; /* as in EngineGrant */
     NodeSet host_nodes;
     NodeSet nodes; /* of its cpuset */
     HostSwap host;
@@ -83,6 +85,7 @@ typedef struct {
     int64_t overhead_bytes; /* the part of mapped_bytes that is not resident guest RAM */
     uint64_t evictions_pool;
     uint64_t evictions_disk;
+    bool elders_are_stale;
     uint64_t stuck_until_ns; /* writing the pool back frees nothing */
     char *cgroup_problem;
     char *failure; /* of the last change to the settings */
@@ -110,8 +113,14 @@ int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode);
 uint64_t kernel_measure(KernelEngine *kernel);
 void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk);
 
-/* route.c: these need work. */
+/* route.c */
 
+/* Needs the lock. */
+bool kernel_pool_is_full(const KernelEngine *kernel);
+void kernel_brake(Engine *engine, bool on);
+/* The rest need work. */
+/* False if the pages have to stay. */
+bool kernel_choose_route(KernelEngine *kernel, EvictTarget target, Route *route);
 /* Brings the settings into line with the VM's class and min, between two moves. */
 void kernel_rest(KernelEngine *kernel);
 bool kernel_set_route(KernelEngine *kernel, Route route);
@@ -132,9 +141,14 @@ int kernel_scan_regions(KernelEngine *kernel, const FrameIndex *frames, size_t c
 
 /* sweep.c: these need work. */
 
-/* After these frames were sent to disk from these host pages. Some may have stayed. */
+/* A count to read before and after frames are sent to disk; 0 if it does not matter. */
+uint64_t kernel_count_pushed_out(const KernelEngine *kernel);
+/*
+ * After these frames were sent to disk from these host pages. Some may have stayed, and zswap may
+ * have kept so many, and pushed its oldest entries out in their place.
+ */
 void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
-                        size_t count);
+                        size_t count, uint64_t pushed_out);
 /* Both return the swap cache that they have freed. They may leave the route at the disk. */
 uint64_t kernel_free_written(KernelEngine *kernel);
 uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes);

@@ -11,12 +11,6 @@
 /* With less free swap than this, evictions fail as often as not. */
 #define SWAP_FULL_BYTES (4 * MIB)
 
-/*
- * Writing the pool back means reading pages that may be on disk already. So while memory is short,
- * victims pass the pool by from here on, which is clear of where write-back starts.
- */
-#define OVERFLOW_FILL 0.92
-
 static const char *const victims_names[] = {"auto", "kernel", NULL};
 
 const OptionSpec kernel_option_table[] = {
@@ -24,6 +18,9 @@ const OptionSpec kernel_option_table[] = {
      victims_names},
     {"kernel", "scan-cpu-budget", OPTION_FRACTION, offsetof(KernelOptions, scan_cpu_budget), "1%",
      0.0001, 1, NULL},
+    /* What an LC guest does every few minutes is not to meet the disk, however idle it looks. */
+    {"kernel", "pool-idle-after", OPTION_DURATION, offsetof(KernelOptions, pool_idle_after_ns),
+     "5min", 1e9, 86400e9, NULL},
     {0},
 };
 
@@ -50,7 +47,7 @@ static void kernel_grant(Engine *engine, const EngineGrant *grant)
 
     LOCK_SCOPE(&kernel->lock);
     kernel->pool_fill = grant->pool_fill;
-    kernel->overflows = grant->tighten && grant->pool_fill > OVERFLOW_FILL;
+    kernel->is_short = grant->tighten;
     kernel->cornered = grant->cornered;
 }
 
@@ -79,13 +76,15 @@ static char *kernel_alarm(Engine *engine)
     .layout = kernel_layout, .read_bits = kernel_read_bits, .evict = kernel_evict,                 \
     .write_back = kernel_write_back, .maintain = kernel_maintain, .restore = kernel_restore,       \
     .grant = kernel_grant, .alarm = kernel_alarm, .disk_has_room = kernel_disk_has_room,           \
-    .is_zero = kernel_is_zero
+    .is_zero = kernel_is_zero, .brake = kernel_brake
 
 static const EngineOps with_our_victims = {
-    COMMON_OPS, .can = {.use_own_disk = true, .find_zeros = true, .resize_pages = true},
+    COMMON_OPS,
+    .can = {.use_own_disk = true, .find_zeros = true, .brake = true, .resize_pages = true},
     .resize_pages = kernel_resize_pages};
 static const EngineOps with_the_kernels_victims = {
-    COMMON_OPS, .can = {.use_own_disk = true, .find_zeros = true, .pick_victims = true},
+    COMMON_OPS,
+    .can = {.use_own_disk = true, .find_zeros = true, .brake = true, .pick_victims = true},
     .reclaim = kernel_reclaim};
 
 bool kernel_engine_check_host(GError **error)
@@ -140,6 +139,7 @@ Engine *kernel_engine_new(const KernelTarget *target, GError **error)
 
     kernel->engine = (Engine){&with_our_victims, target->pid};
     kernel->options = target->options;
+    kernel->elders.least_age_ns = target->options.pool_idle_after_ns;
     kernel->layout = engine_layout_ref(target->layout);
     kernel->sampler_problem = g_strdup(target->sampler_problem);
     kernel->pidfd = kernel->status_fd = -1;

@@ -17,6 +17,7 @@ typedef enum {
 typedef struct {
     KernelVictims victims;
     double scan_cpu_budget; /* of one core, for each 16 GiB of a VM or less */
+    uint64_t pool_idle_after_ns;
 } KernelOptions;
 
 extern const OptionSpec kernel_option_table[];

@@ -41,32 +41,6 @@ static size_t keep_resident(KernelEngine *kernel, const FrameIndex *frames, size
     return kept_count;
 }
 
-/* False if the pages have to stay. */
-static bool choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
-{
-    LOCK_SCOPE(&kernel->lock);
-
-    /* zswap keeps a page of zeros in no room, and from Linux 6.12 on so does any swap. */
-    if (target == EVICT_ZEROS) {
-        *route = kernel->host.zswap_is_on ? ROUTE_POOL : ROUTE_DISK;
-        return true;
-    }
-
-    bool has_pool =
-        kernel->host.zswap_is_on && (kernel->pool_fill <= 1 || target == EVICT_TO_POOL_ALWAYS);
-
-    if (kernel->overflows && kernel_cgroup(kernel) && target != EVICT_TO_POOL_ALWAYS) {
-        *route = ROUTE_DISK;
-        return true;
-    }
-    if (target == EVICT_TO_POOL || target == EVICT_TO_POOL_ALWAYS) {
-        *route = ROUTE_POOL;
-        return has_pool;
-    }
-    *route = has_pool && target == EVICT_TO_POOL_OR_DISK ? ROUTE_POOL_OR_DISK : ROUTE_DISK;
-    return true;
-}
-
 static void end_move(KernelEngine *kernel)
 {
     kernel->pass.outdated = true;
@@ -75,7 +49,8 @@ static void end_move(KernelEngine *kernel)
 }
 
 /* Returns how many went, or -errno. */
-static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count, Route route)
+static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count, Route route,
+                    bool are_zeros)
 {
     FrameIndex going[ENGINE_BATCH_FRAMES], staying[ENGINE_BATCH_FRAMES];
     uint64_t pages[ENGINE_BATCH_FRAMES];
@@ -89,18 +64,20 @@ static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count
         frames_find_pages(kernel->frames, going, offered, pages);
     }
 
+    uint64_t pushed_out = is_written ? kernel_count_pushed_out(kernel) : 0;
+    ScanMode mode = {.to_disk = route == ROUTE_DISK, .zeros = are_zeros};
     int status = kernel_set_route(kernel, route) ? 0 : -EPERM;
 
     /* Linux 6.1 spares a page that has been referenced, and clears the reference. */
     for (int attempt = 0; attempt < 2 && left > 0 && status == 0; attempt++) {
         status = kernel_advise(kernel, staying, left, MADV_PAGEOUT);
         if (status == 0)
-            status = kernel_scan_regions(kernel, staying, left,
-                                         (ScanMode){.to_disk = route == ROUTE_DISK});
+            status = kernel_scan_regions(kernel, staying, left, mode);
         left = keep_resident(kernel, staying, left, staying);
     }
     if (is_written)
-        kernel_note_writes(kernel, going, pages, offered);
+        kernel_note_writes(kernel, going, pages, offered,
+                           kernel_count_pushed_out(kernel) - pushed_out);
     end_move(kernel);
     return left < offered ? (int)(offered - left) : status;
 }
@@ -122,7 +99,9 @@ int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTa
     }
 
     LOCK_SCOPE(&kernel->work);
-    return choose_route(kernel, target, &route) ? page_out(kernel, frames, count, route) : 0;
+    return kernel_choose_route(kernel, target, &route)
+               ? page_out(kernel, frames, count, route, target == EVICT_ZEROS)
+               : 0;
 }
 
 int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
@@ -131,7 +110,7 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     Route route;
 
     LOCK_SCOPE(&kernel->work);
-    if (!kernel_cgroup(kernel) || !choose_route(kernel, target, &route))
+    if (!kernel_cgroup(kernel) || !kernel_choose_route(kernel, target, &route))
         return 0;
     if (route != ROUTE_DISK)
         count = kernel_keep_huge_pages_off_disk(kernel, count);
@@ -157,20 +136,20 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     return went > 0 || status == -EAGAIN ? (int)went : status;
 }
 
-/* Appends the evicted frames of a region, up to a whole batch. */
-static size_t list_evicted(KernelEngine *kernel, FrameIndex region, bool with_disk,
-                           FrameIndex *frames, size_t count)
+/* Appends a region's evicted frames, or its oldest in the pool, up to a whole batch. */
+static size_t list_evicted(KernelEngine *kernel, FrameIndex region, bool all, FrameIndex *frames,
+                           size_t count)
 {
-    FrameRange range = {region, FRAME_ALIGNMENT};
-    uint64_t evicted[REGION_WORDS];
-    uint64_t on_disk[REGION_WORDS] = {0};
+    uint64_t bits[REGION_WORDS];
 
-    frames_read_bits(kernel->frames, ENGINE_BITS_EVICTED, range, evicted);
-    if (!with_disk)
-        frames_read_bits(kernel->frames, ENGINE_BITS_ON_DISK, range, on_disk);
+    if (all)
+        frames_read_bits(kernel->frames, ENGINE_BITS_EVICTED, (FrameRange){region, FRAME_ALIGNMENT},
+                         bits);
+    else
+        frames_read_oldest(kernel->frames, region, bits);
     for (unsigned w = 0; w < REGION_WORDS; w++)
-        for (uint64_t word = evicted[w] & ~on_disk[w]; word && count < ENGINE_BATCH_FRAMES;)
-            frames[count++] = region + w * WORD_BITS + word_pop_bit(&word);
+        while (bits[w] && count < ENGINE_BATCH_FRAMES)
+            frames[count++] = region + w * WORD_BITS + word_pop_bit(&bits[w]);
     return count;
 }
 
@@ -200,7 +179,7 @@ static int move_pool_to_disk(KernelEngine *kernel)
         return 0;
     kernel_touch(kernel, frames, count);
     kernel_scan_regions(kernel, frames, count, (ScanMode){.unasked = true});
-    return page_out(kernel, frames, count, ROUTE_DISK);
+    return page_out(kernel, frames, count, ROUTE_DISK, false);
 }
 
 int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)

@@ -1,6 +1,55 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* What the VM's cgroup is set to. The settings also bind the kernel's own reclaim. */
+/* Where victims go, and the cgroup's settings for that. They also bind the kernel's own reclaim. */
 #include "engine/kernel/internal.h"
+
+/*
+ * Writing the pool back means reading pages that may be on disk already. So while memory is short,
+ * victims pass the pool by from here on, which is clear of where write-back starts.
+ */
+#define OVERFLOW_FILL 0.92
+/* What a VM may add under the brake. The cgroup charges 64 pages ahead for each of 16 vCPUs. */
+#define BRAKE_SLACK_BYTES (8 * MIB)
+
+bool kernel_pool_is_full(const KernelEngine *kernel)
+{
+    return kernel->pool_fill > OVERFLOW_FILL || kernel->host.zswap_is_full;
+}
+
+void kernel_brake(Engine *engine, bool on)
+{
+    Cgroup *cgroup = kernel_cgroup(kernel_of(engine));
+
+    if (cgroup && on)
+        cgroup_brake(cgroup, BRAKE_SLACK_BYTES);
+    else if (cgroup)
+        cgroup_lift_brake(cgroup);
+}
+
+bool kernel_choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
+{
+    LOCK_SCOPE(&kernel->lock);
+
+    /* zswap keeps a page of zeros in no room, and from Linux 6.12 on so does any swap. */
+    if (target == EVICT_ZEROS) {
+        *route = kernel->host.zswap_is_on ? ROUTE_POOL : ROUTE_DISK;
+        return true;
+    }
+
+    bool has_pool =
+        kernel->host.zswap_is_on && (kernel->pool_fill <= 1 || target == EVICT_TO_POOL_ALWAYS);
+
+    if (kernel->is_short && kernel_pool_is_full(kernel) && kernel_cgroup(kernel) &&
+        target != EVICT_TO_POOL_ALWAYS) {
+        *route = ROUTE_DISK;
+        return true;
+    }
+    if (target == EVICT_TO_POOL || target == EVICT_TO_POOL_ALWAYS) {
+        *route = ROUTE_POOL;
+        return has_pool;
+    }
+    *route = has_pool && target == EVICT_TO_POOL_OR_DISK ? ROUTE_POOL_OR_DISK : ROUTE_DISK;
+    return true;
+}
 
 static bool set(KernelEngine *kernel, CgroupSetting setting, uint64_t value)
 {

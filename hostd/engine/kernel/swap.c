@@ -47,6 +47,14 @@ void host_swap_read(HostSwap *swap)
                                   *pages != '0';
 }
 
+uint64_t host_swap_count_write_backs(void)
+{
+    g_autofree char *text = NULL;
+
+    return g_file_get_contents("/proc/vmstat", &text, NULL, NULL) ? number_after(text, "\nzswpwb ")
+                                                                  : 0;
+}
+
 static uint64_t part(uint64_t bytes, double share)
 {
     return (uint64_t)((double)bytes * share);

@@ -39,5 +39,8 @@ typedef struct {
 } SwapUsage;
 
 void host_swap_read(HostSwap *swap);
+/* The pages that zswap has ever written to disk, for the whole host. Unlike a cgroup's, it is
+ * exact. */
+uint64_t host_swap_count_write_backs(void);
 /* The part of the host's usage that falls to so many swapped bytes, if all pages were alike. */
 void host_swap_estimate(uint64_t swapped_bytes, SwapUsage *usage);

@@ -47,14 +47,22 @@ static uint64_t reclaim_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
     return size_less(before.cached_bytes, kernel->usage.cached_bytes);
 }
 
-void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
-                        size_t count)
+uint64_t kernel_count_pushed_out(const KernelEngine *kernel)
 {
-    /* A kernel with this setting may write the oldest entry in zswap in place of the page given. */
-    bool may_differ = kernel->usage.zswapped_bytes >= NOISE_BYTES &&
-                      cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK);
-    bool is_known = !may_differ && !frames_has_shared_ram(kernel->frames);
+    /* Kernels without this setting push nothing out for one cgroup. */
+    return kernel->usage.zswapped_bytes >= NOISE_BYTES &&
+                   cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK)
+               ? host_swap_count_write_backs()
+               : 0;
+}
 
+void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
+                        size_t count, uint64_t pushed_out)
+{
+    bool is_known = !frames_has_shared_ram(kernel->frames);
+
+    if (is_known)
+        kernel->unswept_bytes += frames_to_bytes(MIN(pushed_out, count));
     for (size_t i = 0; i < count; i++) {
         Write write = {frames[i], pages[i]};
 

@@ -1,8 +1,10 @@
 foreach name, suites : {
   'grants': ['unit'],
   'kernel-cgroup': ['unit'],
+  'kernel-elders': ['unit'],
   'kernel-frames': ['unit'],
   'kernel-lag': ['unit'],
+  'kernel-route': ['unit'],
   'kernel-slots': ['unit'],
   'message': ['unit'],
   'placement': ['unit'],

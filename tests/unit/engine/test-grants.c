@@ -84,6 +84,31 @@ static void test_max_binds_lc_too(void)
     g_assert_cmpuint(grant(roomy, vm).limit_bytes, ==, 0);
 }
 
+static bool is_braked(GrantHost host, ArbiterVm vm)
+{
+    vm.resident_bytes = GIB / 2;
+    return grant_needs_brake(&host, &vm);
+}
+
+static void test_brake(void)
+{
+    GrantHost roomy = {.budget_bytes = 100 * GIB, .vm_count = 1};
+    GrantHost hopeless = over_budget;
+    ArbiterVm vm = be_vm;
+
+    hopeless.hopeless = SHORTFALL_MINIMUMS;
+    g_assert_true(is_braked(over_budget, be_vm));
+    g_assert_false(is_braked(roomy, be_vm));
+    g_assert_false(is_braked(hopeless, be_vm));
+    g_assert_false(is_braked(over_budget, lc_vm));
+    g_assert_false(is_braked(over_budget, (ArbiterVm){.class = VM_CLASS_BE}));
+    vm.max_bytes = GIB / 4;
+    g_assert_true(is_braked(roomy, vm));
+    vm = be_vm;
+    vm.min_bytes = GIB / 2;
+    g_assert_false(is_braked(over_budget, vm));
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
@@ -94,5 +119,6 @@ int main(int argc, char **argv)
     g_test_add_func("/grants/be-without-a-disk-stops", test_be_without_a_disk_stops);
     g_test_add_func("/grants/min-is-always-granted", test_min_is_always_granted);
     g_test_add_func("/grants/max-binds-lc-too", test_max_binds_lc_too);
+    g_test_add_func("/grants/only-a-be-vm-that-can-give-is-braked", test_brake);
     return g_test_run();
 }

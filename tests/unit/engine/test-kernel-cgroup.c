@@ -5,6 +5,7 @@
 
 #include "engine/kernel/cgroup.h"
 #include "scratch-dir.h"
+#include "util/brake.h"
 #include "util/error.h"
 #include "util/frame.h"
 
@@ -38,6 +39,7 @@ static void make_cgroup(const char *path, pid_t neighbour)
     put(path, "cgroup.procs", members);
     put(path, "memory.reclaim", "");
     put(path, "memory.min", "4096\n");
+    put(path, "memory.high", "max\n");
     put(path, "memory.swap.max", "max\n");
     put(path, "memory.zswap.max", "max\n");
 }
@@ -161,6 +163,48 @@ static void test_usage(Fixture *fixture, G_GNUC_UNUSED const void *data)
     g_assert_cmpuint(usage.zero_bytes, ==, 0);
 }
 
+static void brake_at(const Fixture *fixture, Cgroup *cgroup, uint64_t current_mib,
+                     uint64_t high_mib)
+{
+    g_autofree char *current = g_strdup_printf("%" G_GUINT64_FORMAT "\n", current_mib * MIB);
+    g_autofree char *high = g_strdup_printf("%" G_GUINT64_FORMAT "\n", brake_near(high_mib * MIB));
+
+    put(fixture->path, "memory.current", current);
+    cgroup_brake(cgroup, 8 * MIB);
+    assert_holds(fixture->path, "memory.high", high);
+}
+
+static void test_brake(Fixture *fixture, G_GNUC_UNUSED const void *data)
+{
+    g_autoptr(Cgroup) cgroup = cgroup_open(fixture->path, getpid(), fixture->vm_dir, NULL);
+
+    brake_at(fixture, cgroup, 100, 108);
+    brake_at(fixture, cgroup, 106, 108);
+    brake_at(fixture, cgroup, 90, 98);
+    cgroup_lift_brake(cgroup);
+    assert_holds(fixture->path, "memory.high", "max\n");
+
+    brake_at(fixture, cgroup, 200, 208);
+    g_assert_true(cgroup_put_back(fixture->vm_dir, NULL));
+    assert_holds(fixture->path, "memory.high", "max\n");
+
+    cgroup_let_go(cgroup);
+    cgroup_brake(cgroup, 0);
+    assert_holds(fixture->path, "memory.high", "max\n");
+}
+
+static void test_own_high(Fixture *fixture, G_GNUC_UNUSED const void *data)
+{
+    g_autoptr(Cgroup) cgroup = cgroup_open(fixture->path, getpid(), fixture->vm_dir, NULL);
+
+    brake_at(fixture, cgroup, 100, 108);
+    put(fixture->path, "memory.high", "1073741824\n");
+    cgroup_brake(cgroup, 0);
+    cgroup_lift_brake(cgroup);
+    cgroup_let_go(cgroup);
+    assert_holds(fixture->path, "memory.high", "1073741824\n");
+}
+
 static void add(const char *name, void (*test)(Fixture *fixture, const void *data))
 {
     g_autofree char *path = g_strconcat("/kernel/cgroup/", name, NULL);
@@ -178,5 +222,7 @@ int main(int argc, char **argv)
     add("keeps-a-record-of-an-unknown-version", test_unknown_version);
     add("refuses-a-cgroup-that-holds-more-than-the-vm", test_shared);
     add("counts-only-unmapped-swap-cache", test_usage);
+    add("brake-only-tightens-and-is-put-back", test_brake);
+    add("brake-leaves-an-operators-memory-high-alone", test_own_high);
     return g_test_run();
 }

@@ -131,10 +131,55 @@ static void test_shared(void)
     g_assert_cmphex(first_word(frames, ENGINE_BITS_UNASKED), ==, 0x4);
 
     FrameCounts counts = frames_count(frames);
-    FrameCounts expected = {.resident = 3, .departures = 4, .swap_ins_pool = 1, .swap_ins_disk = 1};
+    FrameCounts expected = {.resident = 3,
+                            .departures = 4,
+                            .swap_ins_pool = 1,
+                            .swap_ins_disk = 1,
+                            .swap_ins_pooled = 1};
 
     g_assert_cmpmem(&counts, sizeof counts, &expected, sizeof expected);
     munmap(memory - frames_to_bytes(8), frames_to_bytes(FRAMES));
+}
+
+static uint64_t oldest_word(Frames *frames)
+{
+    uint64_t bits[FRAME_ALIGNMENT / 64];
+
+    frames_read_oldest(frames, 0, bits);
+    return bits[0];
+}
+
+/* Frames 0 and 1 are zeros, 2 and 3 go to disk, and 4 to 7 to the pool, the last two later. */
+static void test_elders(void)
+{
+    if (!can_open_mappings())
+        return;
+
+    static const ScanMode modes[] = {{.zeros = true}, {.to_disk = true}, {0}, {0}};
+    auto_fd fd = memfd_create("ram", MFD_CLOEXEC);
+
+    g_assert_cmpint(ftruncate(fd, (off_t)frames_to_bytes(FRAMES)), ==, 0);
+
+    char *memory = map(MAP_SHARED, fd);
+    g_autoptr(Frames) frames = watch(memory, FRAMES, NULL);
+
+    memset(memory, 1, frames_to_bytes(8));
+    for (uint64_t pair = 0; pair < G_N_ELEMENTS(modes); pair++) {
+        frames_choose_elders(frames);
+        madvise(memory, frames_to_bytes(2 * pair + 2), MADV_DONTNEED);
+        scan(frames, modes[pair]);
+    }
+    g_assert_cmphex(oldest_word(frames), ==, 0x30);
+
+    memset(memory, 1, frames_to_bytes(7));
+    scan(frames, (ScanMode){0});
+    g_assert_cmphex(oldest_word(frames), ==, 0x80);
+
+    FrameCounts counts = frames_count(frames);
+
+    g_assert_true(counts.pooled == 1 && counts.elders == 0);
+    g_assert_true(counts.swap_ins_pooled == 3 && counts.swap_ins_elders == 2);
+    munmap(memory, frames_to_bytes(FRAMES));
 }
 
 static void test_gap(void)
@@ -171,6 +216,7 @@ int main(int argc, char **argv)
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/kernel/frames/private-ram-leaves-out-the-zero-page", test_private);
     g_test_add_func("/kernel/frames/shared-ram-tells-holes-from-evicted-frames", test_shared);
+    g_test_add_func("/kernel/frames/elders-are-written-back-first", test_elders);
     g_test_add_func("/kernel/frames/refuses-a-block-that-is-not-all-ram", test_gap);
     g_test_add_func("/kernel/frames/hugetlb-is-immovable", test_hugetlb);
     return g_test_run();

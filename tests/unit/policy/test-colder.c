@@ -85,6 +85,34 @@ static void test_an_idle_be_vm_gives_before_lc(void)
     assert_mib(scene.orders[LC].evict_bytes, 10);
 }
 
+static void assert_written_back(Scene scene, uint64_t size_mib)
+{
+    scene.vms[LC].pool_bytes = 40 * MIB;
+    scene.host.budget_bytes += 40 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[LC].write_back_bytes, size_mib);
+}
+
+static void test_idle_pool_pages_go_for_frames_that_come_back(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    assert_written_back(scene, 0);
+    scene.vms[LC].stale_pool_bytes = 3 * MIB;
+    assert_written_back(scene, 3);
+    /* The rest of a burst is met in other ways. */
+    scene.vms[LC].stale_pool_bytes = 30 * MIB;
+    assert_written_back(scene, 4);
+
+    scene.vms[BE].census.swap_in_bytes_per_minute = 0;
+    scene.vms[LC].census.swap_in_bytes_per_minute = 20.0 * MIB;
+    assert_written_back(scene, 0);
+    scene.vms[BE].census.cold_bytes = 0;
+    assert_written_back(scene, 4);
+    scene.vms[LC].census.swap_in_bytes_per_minute = 0;
+    assert_written_back(scene, 0);
+}
+
 /* The last step at which half of what is cold still counts. */
 static unsigned median_step(Rig *rig)
 {
@@ -124,5 +152,7 @@ int main(int argc, char **argv)
     g_test_add_func("/colder/an-idle-be-vm-gives-first", test_an_idle_be_vm_gives_before_lc);
     g_test_add_func("/colder/census-tells-a-slow-loop-from-idle-memory",
                     test_census_tells_a_slow_loop_from_idle_memory);
+    g_test_add_func("/colder/idle-pool-pages-go-for-frames-that-come-back",
+                    test_idle_pool_pages_go_for_frames_that_come_back);
     return g_test_run();
 }

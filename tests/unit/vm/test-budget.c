@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include "rig.h"
+#include "util/brake.h"
 #include "util/clock.h"
 
 #define HOST_BYTES (1000 * MIB)
@@ -261,6 +262,7 @@ static uint64_t allowed_bytes(const FakeEngine *fake)
 
 static void test_rested_vm_meets_a_new_limit(Fixture *f, G_GNUC_UNUSED const void *unused)
 {
+    g_autofree char *brake = g_strdup_printf("%" G_GUINT64_FORMAT "\n", brake_near(72 * MIB));
     g_autofree char *root = g_dir_make_tmp("vmtier-XXXXXX", NULL);
     g_autofree char *own = g_strdup_printf("proc/%d/cgroup", (int)getpid());
     FakeEngine *lc = rig_engine(rig_add_managed(&f->rig, "lc", VM_CLASS_LC));
@@ -276,6 +278,8 @@ static void test_rested_vm_meets_a_new_limit(Fixture *f, G_GNUC_UNUSED const voi
 
     write_in(root, own, "0::/vm\n");
     write_in(root, "sys/fs/cgroup/vm/memory.max", "209715200\n");
+    /* Our own brake is no limit. */
+    write_in(root, "sys/fs/cgroup/vm/memory.high", brake);
     write_in(root, "sys/fs/cgroup/vm/memory.current", "67108864\n");
     budget_look(f->budget, now_ns += 2 * NS_PER_SECOND);
     g_assert_cmpuint(allowed_bytes(lc), <=, 16 * MIB);
