@@ -46,6 +46,12 @@ def squeeze(cgroup: MemoryCgroup, size_bytes: int) -> None:
             raise
 
 
+def cap_zswap(size_bytes: float) -> None:
+    """The cap is in whole percent of the machine's RAM, so it is rounded up."""
+    share = size_bytes / (os.sysconf("SC_PHYS_PAGES") * PAGE)
+    (ZSWAP / "max_pool_percent").write_text(str(math.ceil(100 * share)))
+
+
 class Free:
     """No limit, and huge pages. The others build on it."""
 
@@ -152,8 +158,7 @@ class Default(Swap):
 
     def aim_at(self, ram_bytes: int) -> None:
         super().aim_at(ram_bytes)
-        share = self.pool_share * ram_bytes / (os.sysconf("SC_PHYS_PAGES") * PAGE)
-        (ZSWAP / "max_pool_percent").write_text(str(math.ceil(100 * share)))
+        cap_zswap(self.pool_share * ram_bytes)
 
 
 @dataclass(frozen=True)
@@ -230,7 +235,6 @@ class Pager(Free):
     has_limit = True
     shared_ram = True
     engine = "pager"
-    pool_share = VMTIER_POOL_SHARE
     config = ""
 
     def start(self, libvirtd: Optional[Libvirtd] = None) -> None:
@@ -250,7 +254,7 @@ class Pager(Free):
         assert self.daemon
         super().aim_at(ram_bytes)
         self.daemon.config_path.write_text(
-            f"{self.config}\n[pool]\nlimit = {int(self.pool_share * ram_bytes)}\n")
+            f"{self.config}\n[pool]\nlimit = {int(VMTIER_POOL_SHARE * ram_bytes)}\n")
         self.daemon.process.send_signal(signal.SIGHUP)
 
     def tend(self) -> None:
@@ -273,22 +277,37 @@ class Attached(Pager):
 
 
 class Kernel(Pager):
-    """On a host as `vmtier setup` leaves it."""
+    """On a host as `vmtier setup` leaves it, where the kernel reclaims if the RAM runs out.
+
+    One limit over all stands for the end of that RAM, as it does for `default`. The daemon must not
+    keep a cgroup's reserve from it: a real host's reserve is no part of the budget either.
+    """
 
     shared_ram = False
     engine = "kernel"
-    pool_share = min(VMTIER_POOL_SHARE, ZSWAP_POOL_SHARE)
+    config = "[policy]\nfollow-cgroups = false\n"
 
     def prepare(self) -> None:
         self.keep(kernel_swap(self.harness.directory, self.swap_mib, zswap=True))
+        self.keep(setting(ZSWAP / "max_pool_percent", "20"))
         self.keep(setting(PAGE_CLUSTER, "0"))
         self.keep(setting(HUGE_PAGES / "khugepaged/max_ptes_swap", "0"))
+        self._limit_bytes = NO_LIMIT
+
+    def aim_at(self, ram_bytes: int) -> None:
+        super().aim_at(ram_bytes)
+        cap_zswap(ZSWAP_POOL_SHARE * ram_bytes)
 
     def tend(self) -> None:
-        """A host of this size would drop the file cache, which no limit does here."""
-        if not self.all.is_v1 and self.used_bytes() > 0.95 * self.ram_bytes:
+        used_bytes = self.used_bytes()
+        # File cache would count against the budget, and a host of this size would have dropped it.
+        if not self.all.is_v1 and used_bytes > 0.95 * self.ram_bytes:
             unmapped_bytes = self.all.stat("file") - self.all.stat("file_mapped")
             if unmapped_bytes > 2 * MIB:
                 with contextlib.suppress(OSError):
                     (self.all.path / "memory.reclaim").write_text(f"{unmapped_bytes} swappiness=0")
+        # The cut to a case's RAM is the daemon's work.
+        if not self.all.is_v1 and used_bytes <= self.final_bytes != self._limit_bytes:
+            self._limit_bytes = self.final_bytes
+            self.all.limit(self._limit_bytes)
         super().tend()

@@ -36,8 +36,9 @@ VALUE_FILE_BYTES = 4_000_000
 class Emulated(Kernel):
     """The lab's CPU is about ten times slower at the daemon's work."""
 
-    config = ("[sampling]\ncpu-budget = 10%\nurgent-cpu-budget = 50%\ntrial-cpu-budget = 50%\n"
-              "[kernel]\nscan-cpu-budget = 10%\n")
+    config = Kernel.config + (
+        "[sampling]\ncpu-budget = 10%\nurgent-cpu-budget = 50%\ntrial-cpu-budget = 50%\n"
+        "[kernel]\nscan-cpu-budget = 10%\n")
 
 
 SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(50, 20, 0)),
