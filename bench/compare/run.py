@@ -137,6 +137,9 @@ def main() -> None:
             ("lc_late_vs_tuned", "tuned", late, "%", 0.7),
             ("lc_late_vs_default", "default", late, "%", 0.3),
             ("be_time_vs_tuned", "tuned", results.be_seconds, "s/Gedge", 1.0),
+            # The deadline follows the machine, so these show what hangs on it.
+            ("lc_late_vs_tuned_half_deadline", "tuned", results.late_percent(raw, -1), "%", None),
+            ("lc_late_vs_tuned_twice_deadline", "tuned", results.late_percent(raw, 1), "%", None),
             ("lc_late_vs_itself", "again", late, "%", None),
             ("be_time_vs_itself", "again", results.be_seconds, "s/Gedge", None)):
         results.add_ratio(report, raw, key, ("pager", peer), of, unit, target)

@@ -71,8 +71,8 @@ def deadline_step(raw: Raw) -> int:
         for setups in raw.values() for run in setups.get("free", []))
 
 
-def late_percent(raw: Raw) -> Measure:
-    deadline = deadline_step(raw)
+def late_percent(raw: Raw, doublings: int = 0) -> Measure:
+    deadline = deadline_step(raw) + doublings * STEPS_PER_DOUBLING
 
     def measure(run: Run) -> float:
         """One request at least, so that ratios exist."""
