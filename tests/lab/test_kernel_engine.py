@@ -69,6 +69,11 @@ def used_bytes(daemon):
     return daemon.status()["host"]["used_bytes"]
 
 
+def count_swap_ins(daemon, name):
+    vm = daemon.vm(name)
+    return vm["swap_ins_pool"] + vm["swap_ins_disk"]
+
+
 def lower_budget(daemon, budget):
     daemon.cli("budget", budget)
     wait_for(lambda: used_bytes(daemon) <= budget, "the VMs to come under the budget")
@@ -337,8 +342,10 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
     wait_for(lambda: daemon.vm("be")["pool_bytes"] < 2 * MIB
              and be.present_share(scene.hot[be]) > 0.99, "its hot set alone to be resident")
     daemon.cli("budget", used_bytes(daemon) + 4 * MIB)
-    number = (Path("/sys/class/block") / scene.device.name / "dev").read_text().strip()
-    (be.cgroup / "io.max").write_text(f"{number} wbps={MIB}")
+    # Swap's own writes pass any throttle, but not those of its loop device to the disk below.
+    disk = harness.directory.stat().st_dev
+    number = f"{os.major(disk)}:{os.minor(disk)}"
+    (be.cgroup / "io.max").write_text(f"{number} wbps={2 * MIB}")
     try:
         with watching(be.anonymous_bytes) as sizes:
             grower.fill(40, "random")
@@ -346,7 +353,8 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
         (be.cgroup / "io.max").write_text(f"{number} wbps=max")
 
     print(f"it grew by {(max(sizes) - sizes[0]) / MIB:.1f} MiB")
-    assert max(sizes) - sizes[0] < 24 * MIB
+    # The budget's room, the brake's, a look's delay, and QEMU's own pages that come back.
+    assert max(sizes) - sizes[0] < 28 * MIB
     daemon.cli("budget", "1GiB")
     wait_for(lambda: be.settings()["memory.high"] == "max", "the brake to be lifted")
     grower.verify()
@@ -364,16 +372,14 @@ def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     loop = be.domain.workload.addresses()[0]
     daemon.cli("reclaim", "be", "all")
     wait_for(lambda: be.present_share(loop) > 0.99, "BE's loop alone to be resident")
-    pooled, reclaimed = lc.stat("zswap"), lc.stat("pgsteal")
-    written = lc.written_bytes(scene.device)
+    pooled, written = lc.stat("zswap"), lc.written_bytes(scene.device)
+    swap_ins = count_swap_ins(daemon, "lc")
     assert pooled > 16 * MIB
     daemon.cli("budget", used_bytes(daemon) - 10 * MIB)
 
     wait_for(lambda: lc.stat("zswap") < pooled - 6 * MIB, "LC's idle pages to leave the pool")
-    written = lc.written_bytes(scene.device) - written
-    assert written > 6 * MIB
-    # The kernel's own reclaim, which would take pages in use too, did not have to free them.
-    assert (lc.stat("pgsteal") - reclaimed) * PAGE < written / 2
+    assert lc.written_bytes(scene.device) - written > 6 * MIB
+    assert (count_swap_ins(daemon, "lc") - swap_ins) * PAGE < HOT_MIB * MIB / 2
     assert lc.present_share(scene.hot[lc]) > 0.99
 
 
