@@ -347,7 +347,8 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
     number = f"{os.major(disk)}:{os.minor(disk)}"
     (be.cgroup / "io.max").write_text(f"{number} wbps={2 * MIB}")
     try:
-        with watching(be.anonymous_bytes) as sizes:
+        # One read, since pages move between the lists while memory.stat is added up.
+        with watching(lambda: int((be.cgroup / "memory.current").read_text())) as sizes:
             grower.fill(40, "random")
     finally:
         (be.cgroup / "io.max").write_text(f"{number} wbps=max")
