@@ -76,6 +76,7 @@ typedef struct {
     double pool_fill;
     bool is_short; /* the grant's tighten */
     bool cornered; /* as in EngineGrant */
+    bool elders_are_stale;
     NodeSet host_nodes;
     NodeSet nodes; /* of its cpuset */
     HostSwap host;
@@ -85,7 +86,6 @@ typedef struct {
     int64_t overhead_bytes; /* the part of mapped_bytes that is not resident guest RAM */
     uint64_t evictions_pool;
     uint64_t evictions_disk;
-    bool elders_are_stale;
     uint64_t stuck_until_ns; /* writing the pool back frees nothing */
     char *cgroup_problem;
     char *failure; /* of the last change to the settings */
