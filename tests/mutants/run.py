@@ -146,6 +146,9 @@ def run_test(test: str, mutant: Optional[Mutant],
 def passes_unchanged(test: str, kernel: Optional[str]) -> bool:
     done = run_test(test, None, kernel)
     (WORK / "unchanged.log").write_text(done.stdout + done.stderr)
+    # meson exits with 0 for a name that no test has.
+    if "No suitable tests defined" in done.stdout:
+        raise Unusable(f"there is no {test}; `meson test --list` has the names")
     return done.returncode == 0
 
 
