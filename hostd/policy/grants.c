@@ -12,6 +12,12 @@
 /* A BE VM whose pages have nowhere to go stops altogether, this part of the budget above it. */
 #define LAST_TRICKLE_DIVISOR 10
 
+/* What exceeds the budget is under a min or unmanaged, so slowing a VM cannot mend it. */
+static bool is_in_vain(const GrantHost *host)
+{
+    return host->hopeless && host->hopeless <= SHORTFALL_UNMANAGED;
+}
+
 static uint64_t share_of_room(int64_t room_bytes, uint64_t freed_bytes, size_t vm_count)
 {
     /* Half, so that the next look comes while there is still room to evict in. */
@@ -36,7 +42,7 @@ static uint64_t share_of_budget(const GrantHost *host, const ArbiterVm *vm)
     /* An LC VM's share binds only its scans, and a migration is a way out. */
     bool must_go_on = vm->class == VM_CLASS_LC || vm->scanning;
 
-    if (host->hopeless && (must_go_on || (can_give && host->hopeless <= SHORTFALL_UNMANAGED)))
+    if ((host->hopeless && must_go_on) || (can_give && is_in_vain(host)))
         return HOPELESS_BYTES;
     if (host->trickle && (must_go_on || can_give || !far_over))
         return MAX(bytes, frames_to_bytes(1));
@@ -79,8 +85,7 @@ Grant grant_for(const GrantHost *host, const GrantFence *fence, const ArbiterVm 
 
 bool grant_needs_brake(const GrantHost *host, const ArbiterVm *vm)
 {
-    bool is_in_vain = host->hopeless && host->hopeless <= SHORTFALL_UNMANAGED;
-    bool is_over_budget = host->used_bytes > host->budget_bytes && !is_in_vain;
+    bool is_over_budget = host->used_bytes > host->budget_bytes && !is_in_vain(host);
     bool is_over_max = vm->max_bytes > 0 &&
                        vm->resident_bytes + vm->pool_bytes > MAX(vm->max_bytes, vm->ceiling_bytes);
 
