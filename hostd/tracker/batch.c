@@ -112,7 +112,10 @@ static void gather(Tracker *tracker, Batch *batch, size_t count, bool scanning)
             !place_window(tracker->layout, index, window))
             continue;
         policy_armed_frames(tracker->policy, index, &armed);
-        memcpy(window->asked, batch->traced ? &update->resident : &armed, sizeof window->asked);
+        /* An engine may learn of a swap-in late, and its touch would show in a later pass. */
+        for (unsigned w = 0; w < REGION_WORDS; w++)
+            window->asked[w] = batch->traced ? update->resident.words[w] | update->evicted.words[w]
+                                             : armed.words[w];
         batch->count++;
     }
     tracker_publish_counts(tracker);

@@ -127,6 +127,33 @@ static void test_slow_vm(void)
     g_assert_cmpuint(recording->touched_frames, ==, 0);
 }
 
+static void read_all_as_evicted(G_GNUC_UNUSED Engine *engine, EngineBits which, FrameRange range,
+                                uint64_t *bits)
+{
+    memset(bits, which == ENGINE_BITS_EVICTED ? 0xff : 0, range.count / 8);
+}
+
+/* The kernel engine finds swap-ins only with its next pass over the page table. */
+static void test_engine_that_lags(void)
+{
+    g_autoptr(Rig) rig = rig_new(FRAMES, "");
+    g_autoptr(GByteArray) trace = trace_new();
+    auto_fd fd = start_trace(rig);
+    const EngineOps *current = rig->vm->engine.ops;
+    EngineOps lagging = *current;
+
+    lagging.read_bits = read_all_as_evicted;
+    rig_touch(rig, 0, FRAMES, 1);
+    rig->vm->engine.ops = &lagging;
+    take_pass(rig, fd, trace, 0);
+    rig->vm->engine.ops = current;
+    rig_touch(rig, 0, FRAMES / 8, 8);
+    take_pass(rig, fd, trace, 1);
+
+    g_autoptr(Recording) recording = parse(trace, trace->len, NULL);
+    g_assert_cmpuint(recording->touched_frames, ==, FRAMES / 8);
+}
+
 static void test_one_trace_at_a_time(void)
 {
     g_autoptr(Rig) rig = rig_new(FRAMES, "");
@@ -295,6 +322,7 @@ int main(int argc, char **argv)
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/trace/records-touches-and-swap-ins", test_records_every_touch);
     g_test_add_func("/trace/waits-for-a-slow-vm", test_slow_vm);
+    g_test_add_func("/trace/engine-that-lags", test_engine_that_lags);
     g_test_add_func("/trace/one-at-a-time", test_one_trace_at_a_time);
     g_test_add_func("/trace/cuts-off-a-stuck-recorder", test_stuck_recorder);
     g_test_add_func("/replay/names-what-is-wrong-with-a-file", test_refuses_bad_files);
