@@ -141,6 +141,8 @@ void splitter_note_update(Tracker *tracker, RegionIndex index, const RegionUpdat
     region->is_whole = is_whole;
     if (update->huge != region->is_huge) {
         region->is_huge = update->huge;
+        /* If khugepaged has undone the split, what the trial found is lost with it. */
+        region->has_resisted = update->huge;
         splitter_note(tracker, index);
     }
 }

@@ -22,7 +22,7 @@ typedef struct {
     bool is_whole : 1;     /* resident */
     bool is_filling : 1;   /* it has had a first touch since its last discard */
     bool was_tried : 1;    /* to be joined, in vain, and is as it was then */
-    bool has_resisted : 1; /* its last split */
+    bool has_resisted : 1; /* its last split, which failed or was undone by the host */
     bool is_known : 1;
     bool is_warm : 1; /* a huge page that is in use */
     bool is_hot : 1;  /* and touched in most rounds, as it was when it was split */

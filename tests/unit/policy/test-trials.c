@@ -229,6 +229,19 @@ static void test_failed_splits_are_tried_again(void)
     g_assert_cmpuint(count_huge(&scene, 0, 64), <, 8);
 }
 
+static void test_splits_that_the_host_undoes_are_tried_again(void)
+{
+    g_auto(Scene) scene = scene_new(64, true, scattered);
+    Engine *engine = &scene.rig->vm->engine;
+
+    scout(&scene, ROUNDS_PER_MINUTE);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), <, 8);
+    for (RegionIndex index = 0; index < 64; index++)
+        engine->ops->resize_pages(engine, region_frames(index).first, true);
+    scout(&scene, ROUNDS_PER_MINUTE);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), <, 8);
+}
+
 static void test_sparse_are_split_and_joined_again(void)
 {
     g_auto(Scene) scene = scene_new(300, true, three_ranges);
@@ -325,6 +338,8 @@ int main(int argc, char **argv)
                     test_sparse_are_split_and_joined_again);
     g_test_add_func("/trials/huge/failed-splits-are-tried-again",
                     test_failed_splits_are_tried_again);
+    g_test_add_func("/trials/splits-that-the-host-undoes-are-tried-again",
+                    test_splits_that_the_host_undoes_are_tried_again);
     g_test_add_func("/trials/huge/budget-is-met-if-all-is-dense",
                     test_budget_is_met_if_all_is_dense);
     g_test_add_data_func("/trials/unseen-use-does-not-bounce", NULL,
