@@ -46,6 +46,7 @@ static const Stage stages[] = {
     {VM_CLASS_BE, SOURCE_ZEROS},
     {VM_CLASS_LC, SOURCE_ZEROS},
     {VM_CLASS_BE, SOURCE_POOL}, /* left from a time without a disk */
+    {VM_CLASS_BE, SOURCE_COLD_FOR_GOOD},
     {VM_CLASS_LC, SOURCE_STALE_POOL},
     {VM_CLASS_LC, SOURCE_COLDER},
     {VM_CLASS_BE, SOURCE_COLD_IF_CALM},

@@ -42,6 +42,7 @@ typedef struct {
     uint64_t colder_bytes[COLD_STEPS];
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
+    double swap_in_bytes_per_hour;   /* and the last hour */
     double growth_bytes_per_second;  /* all that became resident, over the last second */
     bool can_hold_trial; /* sampling would soon tell which of the unjudged frames are cold */
 } Census;

@@ -67,6 +67,13 @@ static uint64_t maybe_unused(const ArbiterVm *vm)
     return size_less(vm->census.unjudged_bytes, (uint64_t)returned_bytes);
 }
 
+/* Sparing a VM ends its swap-ins, and it must not have to prove them anew each minute. */
+static bool comes_back(const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    return order->pays && (vm->census.swap_in_bytes_per_minute > STRAY_BYTES ||
+                           vm->census.swap_in_bytes_per_hour > 16 * STRAY_BYTES);
+}
+
 /* How much a VM has in a source and in all the colder ones. */
 static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order,
                                   Source source)
@@ -77,6 +84,8 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
         source == SOURCE_TEPID || order->warmth == WARMTH_TEPID ? census->tepid_bytes : 0;
 
     switch (source) {
+    case SOURCE_COLD_FOR_GOOD:
+        return order->thrashing || comes_back(vm, order) ? 0 : census->cold_bytes;
     case SOURCE_COLDER:
         return order->thrashing ? 0 : census->colder_bytes[plan->step];
     case SOURCE_COLD_IF_CALM:
@@ -286,33 +295,15 @@ static uint64_t offer_at(const Plan *plan, VmClass class, unsigned step)
     return step < COLD_STEPS ? plan_offer(&colder, (Stage){class, SOURCE_COLDER}) : 0;
 }
 
-static bool comes_back(const Plan *plan, size_t i)
-{
-    return plan->orders[i].pays && plan->vms[i].census.swap_in_bytes_per_minute > STRAY_BYTES;
-}
-
-/* The cold frames of calm BE VMs: of those whose frames come back, or of the others. */
-static uint64_t be_cold(const Plan *plan, bool returning)
-{
-    uint64_t bytes = 0;
-
-    for (size_t i = 0; i < plan->count; i++)
-        if (comes_back(plan, i) == returning)
-            bytes += available(plan, i, (Stage){VM_CLASS_BE, SOURCE_COLD_IF_CALM});
-    return bytes;
-}
-
 uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes)
 {
     bool spares_swap_ins = false;
 
     for (size_t i = 0; i < plan->count && plan->spares_lc; i++)
-        spares_swap_ins |= comes_back(plan, i);
-
-    uint64_t bytes = spares_swap_ins ? size_less(need_bytes, be_cold(plan, false)) : 0;
+        spares_swap_ins |= comes_back(&plan->vms[i], &plan->orders[i]);
 
     return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_STALE_POOL}, need_bytes,
-                        MIN(bytes, MOST_STALE_BYTES));
+                        spares_swap_ins ? MOST_STALE_BYTES : 0);
 }
 
 /*
@@ -322,11 +313,10 @@ uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes)
  */
 uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
 {
-    uint64_t returning_bytes = plan->pool_exists ? be_cold(plan, true) : 0;
-    uint64_t most_bytes = MIN(size_less(need_bytes, be_cold(plan, false)), returning_bytes);
     unsigned step = COLD_STEPS - 1;
 
-    if (most_bytes == 0)
+    if (need_bytes == 0 || !plan->pool_exists ||
+        plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_COLD_IF_CALM}) == 0)
         return need_bytes;
     /* Both classes give from their cold end, down to the step that meets the need. */
     while (step > 0 && offer_at(plan, VM_CLASS_BE, step) +
@@ -341,8 +331,7 @@ uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
     colder.step = step + COLD_STEPS_PER_OCTAVE;
     if (offer_at(plan, VM_CLASS_LC, colder.step) == 0)
         return need_bytes;
-    return take_at_most(&colder, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes,
-                        MIN(bytes, most_bytes));
+    return take_at_most(&colder, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes, bytes);
 }
 
 /* Without warm BE frames, a trial comes first. */

@@ -10,6 +10,7 @@
 typedef enum {
     SOURCE_ZEROS,
     SOURCE_POOL,
+    SOURCE_COLD_FOR_GOOD, /* of a VM whose frames do not keep coming back */
     SOURCE_STALE_POOL,
     SOURCE_COLDER,       /* than the plan's step, if calm */
     SOURCE_COLD_IF_CALM, /* a thrashing VM's frames are not as cold as they look */

@@ -103,6 +103,7 @@ typedef struct {
     uint64_t arrived_bytes;
     double swap_in_rate;
     double slow_swap_in_rate;
+    double lasting_swap_in_rate;
     double growth_rate;
 } Rates;
 

@@ -18,6 +18,7 @@
 #define GROWTH_SECONDS       0.5
 #define SWAP_IN_SECONDS      2.0
 #define SLOW_SWAP_IN_SECONDS 60.0
+#define HOUR_SECONDS         3600.0
 /* About what a swap-in from the pool costs the guest, against one from a fast disk. */
 #define POOL_SWAP_IN_WEIGHT 0.25
 
@@ -224,6 +225,7 @@ static void update_rates(Rates *rates, const EngineStats *stats, uint64_t now_ns
         smooth(&rates->swap_in_rate, window * (pool * POOL_SWAP_IN_WEIGHT + disk), seconds,
                SWAP_IN_SECONDS);
         smooth(&rates->slow_swap_in_rate, window * (pool + disk), seconds, SLOW_SWAP_IN_SECONDS);
+        smooth(&rates->lasting_swap_in_rate, window * (pool + disk), seconds, HOUR_SECONDS);
         smooth(&rates->growth_rate, (double)arrived_bytes - (double)rates->arrived_bytes, seconds,
                GROWTH_SECONDS);
         rates->growth_rate = MAX(rates->growth_rate, 0);
@@ -285,6 +287,7 @@ void tracker_census(Tracker *tracker, uint64_t now_ns, TrackerCensus *census)
         .census.idle_bytes = MIN(frames_to_bytes(counts->idle), cold_bytes),
         .census.swap_in_bytes_per_second = tracker->rates.swap_in_rate,
         .census.swap_in_bytes_per_minute = tracker->rates.slow_swap_in_rate * 60,
+        .census.swap_in_bytes_per_hour = tracker->rates.lasting_swap_in_rate * HOUR_SECONDS,
         .census.growth_bytes_per_second = tracker->rates.growth_rate,
         .sampler = tracker->sampler ? tracker->sampler->ops->name : "none",
         .policy = policy_names[tracker->options.policy.kind],

@@ -75,6 +75,28 @@ static void test_lc_frames_stay_unless_that_spares_reads(void)
     assert_lc_gives(scene, 0);
 }
 
+/* A loop that nearly fits has few cold frames at a time, and each order would take them all. */
+static void test_be_keeps_cold_frames_fewer_than_the_need(void)
+{
+    Scene scene = scene_new(550);
+
+    set_colder(add_vm(&scene, VM_CLASS_LC, 300, 200), 200, 11);
+    set_colder(add_vm(&scene, VM_CLASS_BE, 300, 10), 10, 0);
+    scene.vms[BE].census.swap_in_bytes_per_minute = 20.0 * MIB;
+    assert_lc_gives(scene, 50);
+}
+
+static void test_a_loop_that_has_been_spared_stays_so(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    scene.vms[BE].census.swap_in_bytes_per_minute = 3.0 * MIB;
+    scene.vms[BE].census.swap_in_bytes_per_hour = 200.0 * MIB;
+    assert_lc_gives(scene, 30);
+    scene.vms[BE].census.swap_in_bytes_per_minute = 0;
+    assert_lc_gives(scene, 0);
+}
+
 static void test_an_idle_be_vm_gives_before_lc(void)
 {
     Scene scene = scene_with_slow_loop();
@@ -83,6 +105,9 @@ static void test_an_idle_be_vm_gives_before_lc(void)
     add_vm(&scene, VM_CLASS_BE, 40, 40);
     decide(&scene);
     assert_mib(scene.orders[LC].evict_bytes, 10);
+    /* Although the loop has far more for each share. */
+    assert_mib(scene.orders[BE].evict_bytes, 0);
+    assert_mib(scene.orders[2].evict_bytes, 40);
 }
 
 static void assert_written_back(Scene scene, uint64_t size_mib)
@@ -149,6 +174,10 @@ int main(int argc, char **argv)
                     test_lc_frames_stay_unless_that_spares_reads);
     g_test_add_func("/colder/the-cold-end-of-be-still-goes-first",
                     test_the_cold_end_of_be_still_goes_first);
+    g_test_add_func("/colder/be-keeps-cold-frames-fewer-than-the-need",
+                    test_be_keeps_cold_frames_fewer_than_the_need);
+    g_test_add_func("/colder/a-loop-that-has-been-spared-stays-so",
+                    test_a_loop_that_has_been_spared_stays_so);
     g_test_add_func("/colder/an-idle-be-vm-gives-first", test_an_idle_be_vm_gives_before_lc);
     g_test_add_func("/colder/census-tells-a-slow-loop-from-idle-memory",
                     test_census_tells_a_slow_loop_from_idle_memory);

@@ -377,6 +377,7 @@ static void test_rates(void)
     double bytes = (double)frames_to_bytes(100);
     g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_second / bytes, 4 * 1.5, 0.04);
     g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_minute / bytes, 4 * 180, 12);
+    g_assert_cmpfloat_with_epsilon(census.swap_in_bytes_per_hour / bytes, 12 * 300, 200);
     g_assert_cmpfloat_with_epsilon(census.growth_bytes_per_second / bytes, 1, 0.01);
 }
 
