@@ -19,6 +19,7 @@ engine_dep = declare_dependency(
     'pager/surroundings.c', 'pager/throttle.c', 'pager/uffd.c',
     'kernel/advise.c', 'kernel/backing.c', 'kernel/cgroup.c', 'kernel/cgroup-find.c',
     'kernel/elders.c', 'kernel/frames.c', 'kernel/huge.c', 'kernel/kernel.c', 'kernel/lag.c',
-    'kernel/move.c', 'kernel/route.c', 'kernel/slots.c', 'kernel/sweep.c', 'kernel/watch.c',
+    'kernel/move.c', 'kernel/route.c', 'kernel/slots.c', 'kernel/stale.c', 'kernel/sweep.c',
+    'kernel/watch.c',
     dependencies: [layout_dep, sample_dep, virt_dep, store_dep, gio, libm, libsystemd, liburing]),
   dependencies: [host_swap_dep, layout_dep, sample_dep, virt_dep, store_dep, gio, liburing])

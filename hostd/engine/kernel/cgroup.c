@@ -182,15 +182,21 @@ bool cgroup_set(Cgroup *cgroup, CgroupSetting setting, uint64_t value, GError **
     return true;
 }
 
-void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes)
+uint64_t cgroup_swap_bytes(const Cgroup *cgroup)
 {
     char text[32] = "";
-    uint64_t cap_bytes;
 
     read_text(cgroup->dir, "memory.swap.current", text, sizeof text);
-    if (*text && read_setting(cgroup->dir, CGROUP_SWAP_MAX, &cap_bytes) == 0)
-        cgroup_set(cgroup, CGROUP_SWAP_MAX,
-                   MIN(cap_bytes, g_ascii_strtoull(text, NULL, 10) + more_bytes), NULL);
+    return g_ascii_strtoull(text, NULL, 10);
+}
+
+void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes)
+{
+    uint64_t cap_bytes;
+
+    if (read_setting(cgroup->dir, CGROUP_SWAP_MAX, &cap_bytes) == 0)
+        cgroup_set(cgroup, CGROUP_SWAP_MAX, MIN(cap_bytes, cgroup_swap_bytes(cgroup) + more_bytes),
+                   NULL);
 }
 
 static int lift_brake(int dir)

@@ -44,6 +44,8 @@ bool cgroup_has(const Cgroup *cgroup, CgroupSetting setting);
 uint64_t cgroup_original(Cgroup *cgroup, CgroupSetting setting);
 /* Does nothing if the kernel lacks the setting. */
 bool cgroup_set(Cgroup *cgroup, CgroupSetting setting, uint64_t value, GError **error);
+/* What it has of the host's swap, pages in zswap included. */
+uint64_t cgroup_swap_bytes(const Cgroup *cgroup);
 /* Lowers memory.swap.max, if need be, so that no more than this can be added. */
 void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes);
 /*

@@ -13,8 +13,7 @@
  */
 #define STALE_FACTOR 16.0
 /* With a full pool something goes to disk anyway, and the elders only have to be the colder. */
-#define FULL_FACTOR      2.0
-#define FULL_AGE_DIVISOR 10U
+#define FULL_FACTOR 2.0
 /* So elders that wait for an hour are stale even if the younger frames are idle too. */
 #define LONGEST_YOUNG_WAIT_SECONDS 225.0
 /* Fewer swap-ins may be one stray touch of a region, and tell nothing of the next victims. */

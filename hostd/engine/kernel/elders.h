@@ -9,6 +9,9 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+/* With a full pool, this part of the least age will do. */
+#define FULL_AGE_DIVISOR 10U
+
 typedef struct {
     uint64_t frames;   /* in the pool now */
     uint64_t swap_ins; /* ever */

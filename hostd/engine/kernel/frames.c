@@ -7,9 +7,11 @@
 #include "engine/kernel/backing.h"
 #include "sample/pagemap.h"
 #include "util/bitmap.h"
+#include "util/clock.h"
 #include "util/error.h"
 #include "util/fd.h"
 #include "util/lock.h"
+#include "util/size.h"
 
 #define SCAN_WORDS (FRAME_ALIGNMENT / WORD_BITS)
 
@@ -27,11 +29,18 @@ enum {
 #define PAGEMAP_TYPE_MASK  31U
 #define FIRST_SPECIAL_TYPE 23U
 
+/* The frames of one word of the bitmaps. */
+typedef struct {
+    uint32_t stirred_s : 31;
+    uint32_t is_still : 1;
+} Run;
+
 struct Frames {
     EngineLayout *layout;
     Backing *backings; /* one for each block */
     int pagemap;
     int page_flags; /* -1 without root: then no page is known to be huge */
+    Run *runs;
 
     pthread_mutex_t lock; /* never held across a system call */
     uint64_t *bitmaps[BITMAP_COUNT];
@@ -75,6 +84,7 @@ Frames *frames_new(pid_t pid, EngineLayout *layout, GError **error)
             return NULL;
     for (unsigned i = 0; i < BITMAP_COUNT; i++)
         frames->bitmaps[i] = g_new0(uint64_t, bitmap_words(layout->frame_count));
+    frames->runs = g_new0(Run, bitmap_words(layout->frame_count));
     return g_steal_pointer(&frames);
 }
 
@@ -85,6 +95,7 @@ void frames_free(Frames *frames)
     for (unsigned i = 0; i < frames->layout->blocks->len; i++)
         fd_clear(&frames->backings[i].fd);
     g_free(frames->backings);
+    g_free(frames->runs);
     fd_clear(&frames->pagemap);
     fd_clear(&frames->page_flags);
     engine_layout_unref(frames->layout);
@@ -147,7 +158,8 @@ bool frames_has_shared_ram(const Frames *frames)
 
 uint64_t frames_metadata_bytes(const Frames *frames)
 {
-    return BITMAP_COUNT * bitmap_words(frames->layout->frame_count) * sizeof(uint64_t);
+    return bitmap_words(frames->layout->frame_count) *
+           (BITMAP_COUNT * sizeof(uint64_t) + sizeof(Run));
 }
 
 static void classify(const uint64_t *entries, unsigned count, bool shared, Sighting *seen)
@@ -207,8 +219,14 @@ static void update_pool(Frames *frames, size_t word, uint64_t kept, uint64_t add
 {
     uint64_t *pooled = &frames->bitmaps[BITS_POOLED][word];
     uint64_t *elders = &frames->bitmaps[BITS_ELDERS][word];
+    Run *run = &frames->runs[word];
     FrameCounts *counts = &frames->counts;
+    bool is_stirred = added | asked;
 
+    if (run->is_still)
+        counts->still -= ones(is_stirred ? *pooled : *pooled & ~kept);
+    if (is_stirred)
+        *run = (Run){.stirred_s = (uint32_t)(clock_now_ns() / NS_PER_SECOND) & INT32_MAX};
     counts->swap_ins_pooled += ones(*pooled & asked);
     counts->swap_ins_elders += ones(*elders & asked);
     counts->pooled += ones(added) - ones(*pooled & ~kept);
@@ -282,12 +300,31 @@ void frames_choose_elders(Frames *frames)
     frames->counts.elders = frames->counts.pooled;
 }
 
+void frames_find_still(Frames *frames, Lull lull, uint64_t now_ns)
+{
+    const uint64_t *pooled = frames->bitmaps[BITS_POOLED];
+    uint64_t still = 0;
+
+    for (size_t word = 0; word < bitmap_words(frames->layout->frame_count); word++) {
+        Run *run = &frames->runs[word];
+        uint64_t seconds = size_less(now_ns / NS_PER_SECOND, run->stirred_s);
+        uint64_t count = pooled[word] && seconds >= lull.seconds ? ones(pooled[word]) : 0;
+
+        run->is_still = count > 0 && count * seconds >= lull.frame_seconds;
+        still += run->is_still ? count : 0;
+    }
+    LOCK_SCOPE(&frames->lock);
+    frames->counts.still = still;
+}
+
 void frames_read_oldest(Frames *frames, FrameIndex first, uint64_t *bits)
 {
-    memcpy(bits,
-           frames->bitmaps[frames->counts.elders > 0 ? BITS_ELDERS : BITS_POOLED] +
-               first / WORD_BITS,
-           SCAN_WORDS * sizeof *bits);
+    const FrameCounts *counts = &frames->counts;
+    const uint64_t *oldest =
+        frames->bitmaps[counts->still == 0 && counts->elders > 0 ? BITS_ELDERS : BITS_POOLED];
+
+    for (size_t word = first / WORD_BITS, w = 0; w < SCAN_WORDS; word++, w++)
+        bits[w] = counts->still == 0 || frames->runs[word].is_still ? oldest[word] : 0;
 }
 
 FrameCounts frames_count(Frames *frames)

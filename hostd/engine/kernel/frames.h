@@ -41,6 +41,7 @@ typedef struct {
     uint64_t evicted;
     uint64_t pooled;     /* the part of that which was sent to zswap */
     uint64_t elders;     /* part of that; see elders.h */
+    uint64_t still;      /* another part; see frames_find_still() */
     uint64_t departures; /* from resident to evicted, ever */
     uint64_t swap_ins_pool;
     uint64_t swap_ins_disk;
@@ -64,9 +65,17 @@ SwapState frames_swap_state(const Frames *frames, uint64_t number);
 bool frames_has_shared_ram(const Frames *frames);
 uint64_t frames_metadata_bytes(const Frames *frames);
 
-/* These two count as scans. The first makes elders of all pooled frames. */
+/* How long nothing must have happened: in all, and added up over the pooled frames. */
+typedef struct {
+    uint32_t seconds;
+    uint32_t frame_seconds;
+} Lull;
+
+/* These three count as scans. The first makes elders of all pooled frames. */
 void frames_choose_elders(Frames *frames);
-/* One bit for each frame of this region: the elders, or all that are pooled if there are none. */
+/* The pooled frames in a run of 64 are still, once none has gone there or come back for a lull. */
+void frames_find_still(Frames *frames, Lull lull, uint64_t now_ns);
+/* One bit for each frame of this region: the still; if the VM has none, the elders; or the pool. */
 void frames_read_oldest(Frames *frames, FrameIndex first, uint64_t *bits);
 
 FrameCounts frames_count(Frames *frames);

@@ -67,6 +67,11 @@ typedef struct {
     FrameIndex write_back_cursor;
     StatLag lag;
     Elders elders;
+    uint64_t searched_ns;      /* for still frames */
+    uint64_t crowded_until_ns; /* the pool has lately been full */
+    uint64_t rests_until_ns;
+    uint64_t swap_cap_bytes;        /* memory.swap.max, as its min needs it */
+    bool frees_slots;               /* that setting is lower for now */
     unsigned fruitless_write_backs; /* in a row */
 
     /* Never held across a call that may wait. What work changes, work may read without it. */
@@ -77,6 +82,7 @@ typedef struct {
     bool is_short; /* the grant's tighten */
     bool cornered; /* as in EngineGrant */
     bool elders_are_stale;
+    bool pool_rests; /* until rests_until_ns, nothing in it counts as idle */
     NodeSet host_nodes;
     NodeSet nodes; /* of its cpuset */
     HostSwap host;
@@ -101,6 +107,12 @@ static inline Cgroup *kernel_cgroup(const KernelEngine *kernel)
     return kernel->cgroup_is_lost ? NULL : kernel->cgroup;
 }
 
+/* Kernels without this setting keep a page in zswap when they read it, and push none out. */
+static inline bool kernel_can_move_pool(const KernelEngine *kernel)
+{
+    return kernel_cgroup(kernel) && cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK);
+}
+
 /* watch.c */
 
 void kernel_stats(Engine *engine, EngineStats *stats);
@@ -112,6 +124,16 @@ int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode);
 /* Reads the kernel's counters afresh, and returns the process's mapped bytes. */
 uint64_t kernel_measure(KernelEngine *kernel);
 void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk);
+uint64_t kernel_disk_bytes(const KernelEngine *kernel);
+
+/* stale.c */
+
+/* Needs the lock. */
+uint64_t kernel_stale_pool_bytes(const KernelEngine *kernel, const FrameCounts *counts);
+/* The rest need work. */
+void kernel_note_pushed_out(KernelEngine *kernel, size_t sent, uint64_t pushed_out);
+uint64_t kernel_count_still(const KernelEngine *kernel);
+void kernel_follow_pool(KernelEngine *kernel, uint64_t now_ns);
 
 /* route.c */
 
@@ -119,6 +141,8 @@ void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk);
 bool kernel_pool_is_full(const KernelEngine *kernel);
 void kernel_brake(Engine *engine, bool on);
 /* The rest need work. */
+/* Whether victims meant for the pool would pass it by, with time to send others in their place. */
+bool kernel_pool_wants_room(KernelEngine *kernel, EvictTarget target);
 /* False if the pages have to stay. */
 bool kernel_choose_route(KernelEngine *kernel, EvictTarget target, Route *route);
 /* Brings the settings into line with the VM's class and min, between two moves. */

@@ -82,28 +82,6 @@ static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count
     return left < offered ? (int)(offered - left) : status;
 }
 
-int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
-{
-    KernelEngine *kernel = kernel_of(engine);
-    FrameIndex zeros[ENGINE_BATCH_FRAMES];
-    Route route;
-
-    if (target == EVICT_ZEROS) {
-        size_t found = 0;
-
-        for (size_t i = 0; i < count; i++)
-            if (kernel_is_zero(engine, frames[i]))
-                zeros[found++] = frames[i];
-        frames = zeros;
-        count = found;
-    }
-
-    LOCK_SCOPE(&kernel->work);
-    return kernel_choose_route(kernel, target, &route)
-               ? page_out(kernel, frames, count, route, target == EVICT_ZEROS)
-               : 0;
-}
-
 int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
 {
     KernelEngine *kernel = kernel_of(engine);
@@ -136,9 +114,9 @@ int kernel_reclaim(Engine *engine, size_t count, EvictTarget target)
     return went > 0 || status == -EAGAIN ? (int)went : status;
 }
 
-/* Appends a region's evicted frames, or its oldest in the pool, up to a whole batch. */
+/* Appends a region's evicted frames, or its oldest in the pool, until there are `most`. */
 static size_t list_evicted(KernelEngine *kernel, FrameIndex region, bool all, FrameIndex *frames,
-                           size_t count)
+                           size_t count, size_t most)
 {
     uint64_t bits[REGION_WORDS];
 
@@ -148,9 +126,15 @@ static size_t list_evicted(KernelEngine *kernel, FrameIndex region, bool all, Fr
     else
         frames_read_oldest(kernel->frames, region, bits);
     for (unsigned w = 0; w < REGION_WORDS; w++)
-        while (bits[w] && count < ENGINE_BATCH_FRAMES)
+        while (bits[w] && count < most)
             frames[count++] = region + w * WORD_BITS + word_pop_bit(&bits[w]);
     return count;
+}
+
+/* A page takes its full size until its write has ended. This much is a tenth of the headroom. */
+static size_t most_in_flight(const KernelEngine *kernel)
+{
+    return MAX(kernel->layout->frame_count / 1024, ENGINE_BATCH_FRAMES / 4);
 }
 
 /*
@@ -161,16 +145,15 @@ static int move_pool_to_disk(KernelEngine *kernel)
 {
     FrameCount frame_count = kernel->layout->frame_count;
     FrameIndex frames[ENGINE_BATCH_FRAMES];
-    size_t count = 0;
+    size_t count = 0, most = MIN(most_in_flight(kernel), ENGINE_BATCH_FRAMES);
 
-    for (FrameCount seen = 0; seen < frame_count && count < ENGINE_BATCH_FRAMES / 2;
-         seen += FRAME_ALIGNMENT) {
+    for (FrameCount seen = 0; seen < frame_count && count < most / 2; seen += FRAME_ALIGNMENT) {
         FrameIndex region = kernel->write_back_cursor;
-        size_t listed = list_evicted(kernel, region, false, frames, count);
+        size_t listed = list_evicted(kernel, region, false, frames, count, most);
 
         /* What the guest has taken back since the last pass is to stay. */
         if (listed > count && kernel_scan(kernel, region, (ScanMode){.thorough = true}) == 0)
-            count = list_evicted(kernel, region, false, frames, count);
+            count = list_evicted(kernel, region, false, frames, count, most);
         kernel->write_back_cursor = (region + FRAME_ALIGNMENT) % frame_count;
         if (count > 0 && kernel->write_back_cursor == 0)
             break;
@@ -182,20 +165,58 @@ static int move_pool_to_disk(KernelEngine *kernel)
     return page_out(kernel, frames, count, ROUTE_DISK, false);
 }
 
+/* Sends still frames to disk in the place of so many victims, which may compress half as well. */
+static bool make_room(KernelEngine *kernel, size_t count)
+{
+    size_t moved = 0;
+
+    for (int went = 1; went > 0 && moved < 2 * count && kernel_count_still(kernel) > 0;) {
+        went = move_pool_to_disk(kernel);
+        moved += (size_t)MAX(went, 0);
+    }
+    return moved >= count;
+}
+
+int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
+{
+    KernelEngine *kernel = kernel_of(engine);
+    FrameIndex zeros[ENGINE_BATCH_FRAMES];
+    Route route;
+
+    if (target == EVICT_ZEROS) {
+        size_t found = 0;
+
+        for (size_t i = 0; i < count; i++)
+            if (kernel_is_zero(engine, frames[i]))
+                zeros[found++] = frames[i];
+        frames = zeros;
+        count = found;
+    }
+
+    LOCK_SCOPE(&kernel->work);
+    if (kernel_pool_wants_room(kernel, target) && make_room(kernel, count))
+        return page_out(kernel, frames, count,
+                        target == EVICT_TO_POOL ? ROUTE_POOL : ROUTE_POOL_OR_DISK, false);
+    return kernel_choose_route(kernel, target, &route)
+               ? page_out(kernel, frames, count, route, target == EVICT_ZEROS)
+               : 0;
+}
+
 int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
 {
     KernelEngine *kernel = kernel_of(engine);
 
     LOCK_SCOPE(&kernel->work);
-    if (!kernel_cgroup(kernel) || !kernel_set_route(kernel, ROUTE_DISK))
+    /* Swap cache that we have not written is what zswap has turned down, and needs the disk. */
+    if (!kernel_cgroup(kernel) ||
+        !kernel_set_route(kernel, kernel->unswept_bytes > 0 ? kernel->resting_route : ROUTE_DISK))
         return -ENOTSUP;
 
     uint64_t freed_bytes = kernel_drop_swap_cache(kernel, MAX(pool_bytes, NOISE_BYTES));
     SwapUsage before = kernel->usage;
 
-    /* Kernels without this setting keep a page in zswap when they read it. */
-    if (freed_bytes == 0 && before.zswap_bytes > 0 &&
-        cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK)) {
+    if (freed_bytes == 0 && before.zswap_bytes > 0 && kernel_can_move_pool(kernel) &&
+        kernel->writes->len < most_in_flight(kernel)) {
         int went = move_pool_to_disk(kernel);
         double share = (double)frames_to_bytes((uint64_t)MAX(went, 0)) /
                        (double)MAX(before.zswapped_bytes, 1U);
@@ -221,7 +242,8 @@ int kernel_restore_region(KernelEngine *kernel, FrameIndex region)
 {
     FrameIndex frames[ENGINE_BATCH_FRAMES];
     int status = kernel_scan(kernel, region, (ScanMode){.thorough = true});
-    size_t count = status == 0 ? list_evicted(kernel, region, true, frames, 0) : 0;
+    size_t count =
+        status == 0 ? list_evicted(kernel, region, true, frames, 0, ENGINE_BATCH_FRAMES) : 0;
 
     if (count > 0) {
         status = kernel_touch(kernel, frames, count);

@@ -9,6 +9,8 @@
 #define OVERFLOW_FILL 0.92
 /* What a VM may add under the brake. The cgroup charges 64 pages ahead for each of 16 vCPUs. */
 #define BRAKE_SLACK_BYTES (8 * MIB)
+/* Two batches. The cap is set anew after each. */
+#define LEAST_SWAP_ROOM_BYTES (4 * MIB)
 
 bool kernel_pool_is_full(const KernelEngine *kernel)
 {
@@ -23,6 +25,15 @@ void kernel_brake(Engine *engine, bool on)
         cgroup_brake(cgroup, BRAKE_SLACK_BYTES);
     else if (cgroup)
         cgroup_lift_brake(cgroup);
+}
+
+bool kernel_pool_wants_room(KernelEngine *kernel, EvictTarget target)
+{
+    LOCK_SCOPE(&kernel->lock);
+
+    return (target == EVICT_TO_POOL || target == EVICT_TO_POOL_OR_DISK) && kernel->is_short &&
+           kernel_pool_is_full(kernel) && kernel->pool_fill <= 1 && !kernel->cornered &&
+           kernel->host.zswap_is_on && kernel_can_move_pool(kernel);
 }
 
 bool kernel_choose_route(KernelEngine *kernel, EvictTarget target, Route *route)
@@ -82,6 +93,10 @@ bool kernel_set_route(KernelEngine *kernel, Route route)
     bool bars_disk = route == ROUTE_POOL && !is_cornered(kernel);
     uint64_t writeback = bars_disk ? 0 : cgroup_original(cgroup, CGROUP_ZSWAP_WRITEBACK);
 
+    /* A written page is freed by mapping it, at which it must keep its slot. */
+    if (route == ROUTE_DISK && kernel->frees_slots &&
+        !set(kernel, CGROUP_SWAP_MAX, kernel->swap_cap_bytes))
+        return false;
     return set(kernel, CGROUP_ZSWAP_MAX, zswap_max) &&
            set(kernel, CGROUP_ZSWAP_WRITEBACK, writeback != 0);
 }
@@ -89,6 +104,27 @@ bool kernel_set_route(KernelEngine *kernel, Route route)
 static uint64_t whole_frames(uint64_t bytes)
 {
     return bytes - bytes % frame_size_bytes();
+}
+
+/*
+ * A page that is read from disk keeps its slot, and until the guest writes to it each eviction just
+ * drops it: it never reaches the pool again. But the kernel frees the slot if the cgroup has over
+ * half of the swap that it may have.
+ */
+static uint64_t cap_that_frees_slots(KernelEngine *kernel)
+{
+    bool has_returns =
+        kernel->resting_route == ROUTE_POOL && kernel_disk_bytes(kernel) >= NOISE_BYTES;
+
+    pthread_mutex_lock(&kernel->lock);
+    kernel->frees_slots = has_returns && !kernel->cornered && !kernel_pool_is_full(kernel);
+    pthread_mutex_unlock(&kernel->lock);
+    if (!kernel->frees_slots)
+        return CGROUP_MAX;
+
+    uint64_t used_bytes = cgroup_swap_bytes(kernel->cgroup);
+
+    return whole_frames(used_bytes + MAX(used_bytes / 4, LEAST_SWAP_ROOM_BYTES));
 }
 
 /*
@@ -107,7 +143,12 @@ static bool hold_min(KernelEngine *kernel, uint64_t min_bytes)
         least_bytes = MAX(least_bytes, whole_frames(min_bytes));
         swap_bytes = MIN(swap_bytes, whole_frames(size_less(touched_bytes, min_bytes)));
     }
-    return set(kernel, CGROUP_MIN, least_bytes) && set(kernel, CGROUP_SWAP_MAX, swap_bytes);
+    kernel->swap_cap_bytes = swap_bytes;
+
+    uint64_t cap_bytes = cap_that_frees_slots(kernel);
+
+    return set(kernel, CGROUP_MIN, least_bytes) &&
+           set(kernel, CGROUP_SWAP_MAX, MIN(swap_bytes, cap_bytes));
 }
 
 void kernel_rest(KernelEngine *kernel)

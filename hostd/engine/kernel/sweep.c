@@ -49,9 +49,7 @@ static uint64_t reclaim_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
 
 uint64_t kernel_count_pushed_out(const KernelEngine *kernel)
 {
-    /* Kernels without this setting push nothing out for one cgroup. */
-    return kernel->usage.zswapped_bytes >= NOISE_BYTES &&
-                   cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK)
+    return kernel->usage.zswapped_bytes >= NOISE_BYTES && kernel_can_move_pool(kernel)
                ? host_swap_count_write_backs()
                : 0;
 }
@@ -61,6 +59,7 @@ void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const ui
 {
     bool is_known = !frames_has_shared_ram(kernel->frames);
 
+    kernel_note_pushed_out(kernel, count, pushed_out);
     if (is_known)
         kernel->unswept_bytes += frames_to_bytes(MIN(pushed_out, count));
     for (size_t i = 0; i < count; i++) {

@@ -73,18 +73,12 @@ static void divide_evicted(const SwapUsage *usage, uint64_t evicted_bytes, Engin
     stats->pool_bytes = usage->zswap_bytes + cached_bytes;
 }
 
-/* Zeros that went unnoticed are not in zswap, nor is what it has written. Both would look idle. */
-static uint64_t count_absent(const KernelEngine *kernel, const FrameCounts *counts)
+uint64_t kernel_disk_bytes(const KernelEngine *kernel)
 {
-    return size_less(counts->pooled, kernel->usage.zswapped_bytes / frame_size_bytes());
-}
+    EngineStats stats;
 
-static uint64_t stale_pool_bytes(const KernelEngine *kernel, const FrameCounts *counts)
-{
-    uint64_t bytes = frames_to_bytes(size_less(counts->elders, count_absent(kernel, counts)));
-    double share = (double)bytes / (double)MAX(kernel->usage.zswapped_bytes, 1U);
-
-    return kernel->elders_are_stale ? (uint64_t)((double)kernel->usage.zswap_bytes * share) : 0;
+    divide_evicted(&kernel->usage, frames_to_bytes(frames_count(kernel->frames).evicted), &stats);
+    return stats.disk_bytes;
 }
 
 void kernel_stats(Engine *engine, EngineStats *stats)
@@ -112,7 +106,7 @@ void kernel_stats(Engine *engine, EngineStats *stats)
             kernel->host_nodes & ~kernel->nodes ? kernel->host_nodes & kernel->nodes : 0,
     };
     divide_evicted(&kernel->usage, frames_to_bytes(counts.evicted), stats);
-    stats->stale_pool_bytes = stale_pool_bytes(kernel, &counts);
+    stats->stale_pool_bytes = kernel_stale_pool_bytes(kernel, &counts);
     stats->huge_bytes = MIN(frames_to_bytes(counts.huge), stats->resident_bytes);
     /* Cold LC frames are meant for the pool. Without one, they go last and count as warm. */
     if (kernel->vm_class != VM_CLASS_LC || (kernel->host.zswap_is_on && kernel->pool_fill <= 1))
@@ -212,23 +206,6 @@ static bool pass_is_due(KernelEngine *kernel, uint64_t now_ns)
                                       pass->outdated || now_ns >= pass->begun_ns + LONGEST_REST_NS);
 }
 
-static void follow_elders(KernelEngine *kernel, uint64_t now_ns)
-{
-    FrameCounts counts = frames_count(kernel->frames);
-    uint64_t absent = count_absent(kernel, &counts);
-    Cohort old = {size_less(counts.elders, absent), counts.swap_ins_elders};
-    Cohort young = {counts.pooled - absent - old.frames, counts.swap_ins_pooled - old.swap_ins};
-
-    /* Kernels without this setting cannot move the pool to disk. */
-    bool can_move = kernel_cgroup(kernel) && cgroup_has(kernel->cgroup, CGROUP_ZSWAP_WRITEBACK);
-
-    if (elders_follow(&kernel->elders, old, young, now_ns))
-        frames_choose_elders(kernel->frames);
-    LOCK_SCOPE(&kernel->lock);
-    kernel->elders_are_stale =
-        can_move && elders_are_stale(&kernel->elders, kernel_pool_is_full(kernel));
-}
-
 static void check_host(KernelEngine *kernel)
 {
     HostSwap host;
@@ -253,7 +230,7 @@ bool kernel_maintain(Engine *engine)
     if (now_ns >= kernel->checked_ns + CHECK_NS) {
         kernel->checked_ns = now_ns;
         check_host(kernel);
-        follow_elders(kernel, now_ns);
+        kernel_follow_pool(kernel, now_ns);
     }
 
     bool more = kernel_sweep(kernel);

@@ -5,6 +5,7 @@
 #include <sys/mman.h>
 
 #include "engine/kernel/frames.h"
+#include "util/clock.h"
 #include "util/error.h"
 #include "util/fd.h"
 
@@ -182,6 +183,47 @@ static void test_elders(void)
     munmap(memory, frames_to_bytes(FRAMES));
 }
 
+static uint64_t count_still(Frames *frames, Lull lull, uint64_t after_seconds)
+{
+    frames_find_still(frames, lull, clock_now_ns() + after_seconds * NS_PER_SECOND);
+    return frames_count(frames).still;
+}
+
+/* One run of 64 frames is all in the pool, and of the next only four are. */
+static void test_still_runs(void)
+{
+    if (!can_open_mappings())
+        return;
+
+    static const Lull lull = {.seconds = 1000, .frame_seconds = 12000};
+    auto_fd fd = memfd_create("ram", MFD_CLOEXEC);
+
+    g_assert_cmpint(ftruncate(fd, (off_t)frames_to_bytes(FRAMES)), ==, 0);
+
+    char *memory = map(MAP_SHARED, fd);
+    g_autoptr(Frames) frames = watch(memory, FRAMES, NULL);
+    uint64_t bits[FRAME_ALIGNMENT / 64];
+
+    memset(memory, 1, frames_to_bytes(128));
+    madvise(memory, frames_to_bytes(68), MADV_DONTNEED);
+    scan(frames, (ScanMode){0});
+    g_assert_cmpuint(count_still(frames, lull, 500), ==, 0);
+    g_assert_cmpuint(count_still(frames, lull, 1500), ==, 64);
+    frames_read_oldest(frames, 0, bits);
+    g_assert_true(bits[0] == UINT64_MAX && bits[1] == 0);
+    g_assert_cmpuint(count_still(frames, lull, 3500), ==, 68);
+
+    memory[frames_to_bytes(64)] = 1;
+    scan(frames, (ScanMode){.unasked = true});
+    g_assert_cmpuint(frames_count(frames).still, ==, 67);
+    memory[0] = 1;
+    scan(frames, (ScanMode){0});
+    g_assert_cmpuint(frames_count(frames).still, ==, 3);
+    frames_read_oldest(frames, 0, bits);
+    g_assert_true(bits[0] == 0 && bits[1] == 0xe);
+    munmap(memory, frames_to_bytes(FRAMES));
+}
+
 static void test_gap(void)
 {
     char *memory = map(MAP_PRIVATE | MAP_ANONYMOUS, -1);
@@ -217,6 +259,7 @@ int main(int argc, char **argv)
     g_test_add_func("/kernel/frames/private-ram-leaves-out-the-zero-page", test_private);
     g_test_add_func("/kernel/frames/shared-ram-tells-holes-from-evicted-frames", test_shared);
     g_test_add_func("/kernel/frames/elders-are-written-back-first", test_elders);
+    g_test_add_func("/kernel/frames/still-runs-go-before-them", test_still_runs);
     g_test_add_func("/kernel/frames/refuses-a-block-that-is-not-all-ram", test_gap);
     g_test_add_func("/kernel/frames/hugetlb-is-immovable", test_hugetlb);
     return g_test_run();
