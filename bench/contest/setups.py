@@ -236,6 +236,7 @@ class Pager(Free):
     shared_ram = True
     engine = "pager"
     config = ""
+    reserve_bytes = 0
 
     def start(self, libvirtd: Optional[Libvirtd] = None) -> None:
         own = MemoryCgroup(self.harness, "daemon", self.all)
@@ -263,7 +264,7 @@ class Pager(Free):
         wait = ADJUST_SECONDS / (1 if self.ram_bytes == self.final_bytes else 4)
         if time.monotonic() > self._adjusted + wait:
             own_bytes = max(self.used_bytes() - self.daemon.status()["host"]["used_bytes"], 0)
-            self.daemon.cli("budget", self.ram_bytes - own_bytes)
+            self.daemon.cli("budget", self.ram_bytes - own_bytes - self.reserve_bytes)
             self._adjusted = time.monotonic()
 
 
@@ -286,6 +287,8 @@ class Kernel(Pager):
     shared_ram = False
     engine = "kernel"
     config = "[policy]\nfollow-cgroups = false\n"
+    # Joining a huge page takes this for a moment. It is more than the headroom of a small budget.
+    reserve_bytes = 2 * MIB
 
     def prepare(self) -> None:
         self.keep(kernel_swap(self.harness.directory, self.swap_mib, zswap=True))
