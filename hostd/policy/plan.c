@@ -308,8 +308,8 @@ uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes)
 
 /*
  * A large job may take minutes to come round, so all of it counts as cold, and yet all that goes
- * comes back. An LC frame that will wait twice as long goes to the pool in its place. That costs
- * a fifth of the stall for each byte freed.
+ * comes back. An LC frame that will wait longer goes to the pool in its place, as it would for a
+ * faster job. That costs two fifths of the stall for each byte freed, or less.
  */
 uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
 {
@@ -319,17 +319,16 @@ uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
         plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_COLD_IF_CALM}) == 0)
         return need_bytes;
     /* Both classes give from their cold end, down to the step that meets the need. */
-    while (step > 0 && offer_at(plan, VM_CLASS_BE, step) +
-                               offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE) <
-                           need_bytes)
+    while (step > 0 &&
+           offer_at(plan, VM_CLASS_BE, step) + offer_at(plan, VM_CLASS_LC, step) < need_bytes)
         step--;
 
     uint64_t bytes = MAX(size_less(need_bytes, offer_at(plan, VM_CLASS_BE, step)),
-                         offer_at(plan, VM_CLASS_LC, step + COLD_STEPS_PER_OCTAVE + 1));
+                         offer_at(plan, VM_CLASS_LC, step + 1));
     Plan colder = *plan;
 
-    colder.step = step + COLD_STEPS_PER_OCTAVE;
-    if (offer_at(plan, VM_CLASS_LC, colder.step) == 0)
+    colder.step = step;
+    if (offer_at(plan, VM_CLASS_LC, step) == 0)
         return need_bytes;
     return take_at_most(&colder, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes, bytes);
 }

@@ -16,14 +16,13 @@ static void set_colder(ArbiterVm *vm, uint64_t size_mib, unsigned steps)
         vm->census.colder_bytes[step] = MAX(vm->census.colder_bytes[step], size_mib * MIB);
 }
 
-/* 50 MiB over. The BE VM loops in 8 times cold-after, and 30 MiB of LC's wait over twice as long.
- */
+/* 50 MiB over. The BE VM loops in 8 times cold-after, and 30 MiB of LC's wait longer. */
 static Scene scene_with_slow_loop(void)
 {
     Scene scene = scene_new(550);
 
-    set_colder(add_vm(&scene, VM_CLASS_LC, 300, 200), 30, 13);
-    set_colder(&scene.vms[LC], 200, 11);
+    set_colder(add_vm(&scene, VM_CLASS_LC, 300, 200), 30, 10);
+    set_colder(&scene.vms[LC], 200, 8);
     set_colder(add_vm(&scene, VM_CLASS_BE, 300, 200), 200, 9);
     scene.vms[BE].census.swap_in_bytes_per_minute = 20.0 * MIB;
     return scene;
@@ -39,7 +38,7 @@ static void assert_lc_gives(Scene scene, uint64_t size_mib)
                       scene.orders[LC].destination == DESTINATION_POOL);
 }
 
-static void test_much_colder_lc_frames_go_first(void)
+static void test_colder_lc_frames_go_first(void)
 {
     Scene scene = scene_with_slow_loop();
 
@@ -169,7 +168,7 @@ static void test_census_tells_a_slow_loop_from_idle_memory(void)
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
-    g_test_add_func("/colder/lc-frames-go-for-a-slow-loop", test_much_colder_lc_frames_go_first);
+    g_test_add_func("/colder/lc-frames-go-for-a-slow-loop", test_colder_lc_frames_go_first);
     g_test_add_func("/colder/lc-frames-stay-unless-that-spares-reads",
                     test_lc_frames_stay_unless_that_spares_reads);
     g_test_add_func("/colder/the-cold-end-of-be-still-goes-first",
