@@ -320,6 +320,7 @@ void cgroup_read_usage(const Cgroup *cgroup, SwapUsage *usage)
         .unmapped_shared_bytes = size_less(shared_bytes, stat_value(text, "file_mapped")),
         .writing_bytes = stat_value(text, "file_writeback"),
         .file_bytes = size_less(stat_value(text, "file"), shared_bytes),
+        .pushed_bytes = frames_to_bytes(stat_value(text, "zswpwb")),
         .huge_bytes = stat_value(text, "anon_thp"),
     };
 }

@@ -60,10 +60,11 @@ typedef struct {
     Pass pass;
     Route resting_route;
     uint64_t checked_ns;
-    GArray *writes;              /* of Write, oldest first: perhaps still in the swap cache */
-    uint64_t unswept_bytes;      /* the same, of frames that are not known */
-    uint64_t counted_departures; /* those of the frames' that the evictions include */
-    uint64_t unseen_departures;  /* in the evictions, and not yet found by a pass */
+    GArray *writes;                /* of Write, oldest first: perhaps still in the swap cache */
+    uint64_t unswept_bytes;        /* the same, of frames that are not known */
+    uint64_t counted_pushed_bytes; /* those of zswap's writes that it has included */
+    uint64_t counted_departures;   /* those of the frames' that the evictions include */
+    uint64_t unseen_departures;    /* in the evictions, and not yet found by a pass */
     FrameIndex write_back_cursor;
     StatLag lag;
     Elders elders;

@@ -36,6 +36,7 @@ typedef struct {
     uint64_t writing_bytes; /* on their way to a disk */
     uint64_t file_bytes;    /* of file cache */
     uint64_t huge_bytes;    /* of transparent huge pages */
+    uint64_t pushed_bytes;  /* that zswap has ever written to disk */
 } SwapUsage;
 
 void host_swap_read(HostSwap *swap);

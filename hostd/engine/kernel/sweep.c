@@ -60,6 +60,7 @@ void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const ui
     bool is_known = !frames_has_shared_ram(kernel->frames);
 
     kernel_note_pushed_out(kernel, count, pushed_out);
+    kernel->counted_pushed_bytes += frames_to_bytes(MIN(pushed_out, count));
     if (is_known)
         kernel->unswept_bytes += frames_to_bytes(MIN(pushed_out, count));
     for (size_t i = 0; i < count; i++) {
@@ -132,8 +133,18 @@ uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
                                                       : reclaim_swap_cache(kernel, size_bytes);
 }
 
+/* zswap also writes pages for the kernel's own reclaim, and leaves those in the swap cache too. */
+static void count_other_writes(KernelEngine *kernel)
+{
+    uint64_t bytes = size_less(kernel->usage.pushed_bytes, kernel->counted_pushed_bytes);
+
+    kernel->counted_pushed_bytes += bytes;
+    kernel->unswept_bytes += MIN(bytes, kernel->usage.cached_bytes);
+}
+
 bool kernel_sweep(KernelEngine *kernel)
 {
+    count_other_writes(kernel);
     if (!kernel_cgroup(kernel))
         g_array_set_size(kernel->writes, 0);
     if (kernel->usage.cached_bytes == 0 || !kernel_cgroup(kernel))
