@@ -202,17 +202,37 @@ int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTa
                : 0;
 }
 
+/*
+ * Swap cache that we have not written is what zswap has turned down. Reclaim sends pages in use to
+ * disk before it gets to that, so it comes after the idle pages, which it is among.
+ */
+static int64_t free_cache_first(KernelEngine *kernel, uint64_t size_bytes)
+{
+    EngineStats stats;
+
+    kernel_stats(&kernel->engine, &stats);
+
+    bool only_ours = stats.stale_pool_bytes > 0 || kernel->unswept_bytes > 0;
+
+    if (!kernel_set_route(kernel, only_ours ? kernel->resting_route : ROUTE_DISK))
+        return -ENOTSUP;
+    return (int64_t)kernel_drop_swap_cache(
+        kernel, only_ours ? MIN(size_bytes, kernel->unswept_bytes) : size_bytes);
+}
+
 int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)
 {
     KernelEngine *kernel = kernel_of(engine);
 
     LOCK_SCOPE(&kernel->work);
-    /* Swap cache that we have not written is what zswap has turned down, and needs the disk. */
-    if (!kernel_cgroup(kernel) ||
-        !kernel_set_route(kernel, kernel->unswept_bytes > 0 ? kernel->resting_route : ROUTE_DISK))
-        return -ENOTSUP;
 
-    uint64_t freed_bytes = kernel_drop_swap_cache(kernel, MAX(pool_bytes, NOISE_BYTES));
+    int64_t status =
+        kernel_cgroup(kernel) ? free_cache_first(kernel, MAX(pool_bytes, NOISE_BYTES)) : -ENOTSUP;
+
+    if (status < 0)
+        return status;
+
+    uint64_t freed_bytes = (uint64_t)status;
     SwapUsage before = kernel->usage;
 
     if (freed_bytes == 0 && before.zswap_bytes > 0 && kernel_can_move_pool(kernel) &&

@@ -35,8 +35,10 @@ uint64_t kernel_count_still(const KernelEngine *kernel)
 void kernel_note_pushed_out(KernelEngine *kernel, size_t sent, uint64_t pushed_out)
 {
     uint64_t now_ns = clock_now_ns(), age_ns = kernel->options.pool_idle_after_ns;
+    bool has_rested =
+        kernel->rests_until_ns > 0 && now_ns < kernel->rests_until_ns + age_ns / FULL_AGE_DIVISOR;
 
-    if (pushed_out <= sent / 4 || now_ns < kernel->rests_until_ns + age_ns / FULL_AGE_DIVISOR)
+    if (pushed_out <= sent / 4 || has_rested)
         return;
     kernel->rests_until_ns = now_ns + age_ns;
     LOCK_SCOPE(&kernel->lock);

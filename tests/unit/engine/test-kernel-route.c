@@ -36,6 +36,26 @@ static void test_a_full_pool_takes_only_zeros_and_what_the_operator_sends(void)
     g_assert_cmpint(route_of(1.1, true, true, EVICT_ZEROS), ==, ROUTE_POOL);
 }
 
+static void test_write_back_rests_once_zswap_chooses_the_pages(void)
+{
+    KernelEngine kernel = {.lock = PTHREAD_MUTEX_INITIALIZER,
+                           .options.pool_idle_after_ns = 3000 * NS_PER_SECOND,
+                           .usage = {.zswapped_bytes = frames_to_bytes(1000), .zswap_bytes = MIB}};
+    FrameCounts counts = {.pooled = 1000, .still = 500};
+
+    kernel_note_pushed_out(&kernel, 100, 10);
+    g_assert_cmpuint(kernel_stale_pool_bytes(&kernel, &counts), ==, MIB / 2);
+    g_assert_cmpuint(kernel_stale_pool_bytes(&kernel, &(FrameCounts){.still = 20}), ==, 0);
+    kernel_note_pushed_out(&kernel, 100, 50);
+    g_assert_cmpuint(kernel_stale_pool_bytes(&kernel, &counts), ==, 0);
+
+    /* What it writes just after the rest has been idle throughout. */
+    kernel.pool_rests = false;
+    kernel.rests_until_ns = clock_now_ns();
+    kernel_note_pushed_out(&kernel, 100, 100);
+    g_assert_cmpuint(kernel_stale_pool_bytes(&kernel, &counts), ==, MIB / 2);
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
@@ -43,5 +63,7 @@ int main(int argc, char **argv)
                     test_victims_pass_a_nearly_full_pool_while_short);
     g_test_add_func("/kernel/route/a-full-pool-takes-only-zeros-and-what-the-operator-sends",
                     test_a_full_pool_takes_only_zeros_and_what_the_operator_sends);
+    g_test_add_func("/kernel/route/write-back-rests-once-zswap-chooses-the-pages",
+                    test_write_back_rests_once_zswap_chooses_the_pages);
     return g_test_run();
 }
