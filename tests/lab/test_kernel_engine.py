@@ -7,74 +7,23 @@ show what Debian's host kernels can do.
 
 import contextlib
 import os
-import signal
 import subprocess
 import time
-from pathlib import Path
 
 import pytest
 
-from bench.lib.swap import HUGE_PAGES, ZSWAP, setting, vmstat
-from tests.lab.stock import COLD_AFTER_SECONDS, CONFIG, swap_partition
+from bench.lib.swap import HUGE_PAGES, ZSWAP, setting
+from tests.lab.scene import FILL_MIB, HAS_IDLE_TRACKING, HOT_MIB, Scene, used_bytes
+from tests.lab.stock import COLD_AFTER_SECONDS
 from tests.lib import MIB, PAGE, STOCK_QEMU, wait_for
-from tests.lib.base import holds_for, run
+from tests.lib.base import run
 from tests.lib.churn import repeating, watching
 from tests.lib.host_memory import HostMemory
-
-FILL_MIB = 48
-HOT_MIB = 6
-HAS_IDLE_TRACKING = Path("/sys/kernel/mm/page_idle/bitmap").exists()
-
-
-class Scene:
-    def __init__(self, harness):
-        swap = contextlib.ExitStack()
-        harness.on_close(swap.close)
-        self.device = swap.enter_context(swap_partition(harness))
-        self.libvirtd = harness.libvirtd(system=True)
-        self.domains = [self.libvirtd.domain(name, memory_mib=160, qemu=STOCK_QEMU,
-                                             memory_backing="", wait=False)
-                        for name in ("lc", "be")]
-        for domain in self.domains:
-            domain.workload.fill(FILL_MIB)
-            domain.workload.hot(HOT_MIB, pause_ms=200)
-        self.lc, self.be = map(HostMemory, self.domains)
-        # Asked once, since a command in the guest swaps in hundreds of pages by itself.
-        self.hot, self.cold = {}, {}
-        for memory in self.lc, self.be:
-            self.hot[memory], self.cold[memory] = memory.domain.workload.addresses()
-        # An operator's own values, so that putting back is more than writing the defaults.
-        (self.be.cgroup / "memory.zswap.max").write_text("1G")
-        (self.be.cgroup / "memory.min").write_text("1M")
-        self.originals = self.settings()
-
-    def settings(self):
-        return [self.lc.settings(), self.be.settings()]
-
-    def manage(self, harness, config=""):
-        daemon = harness.daemon("1GiB", libvirtd=self.libvirtd, tiers=[], config=CONFIG + config)
-        harness.on_close(lambda: daemon.running and daemon.stop())
-        for name in "lc", "be":
-            daemon.cli("set", name, "--class", name, "--min", "0", "--max", "none",
-                       "--shares", "1000")
-        for name in "lc", "be":
-            assert daemon.wait_managed(name)["engine"] == "kernel"
-        wait_for(lambda: self.be.settings()["memory.zswap.max"] == "0", "BE to bypass zswap")
-        return daemon
 
 
 @pytest.fixture(scope="module")
 def scene(module_harness):
     return Scene(module_harness)
-
-
-def used_bytes(daemon):
-    return daemon.status()["host"]["used_bytes"]
-
-
-def count_swap_ins(daemon, name):
-    vm = daemon.vm(name)
-    return vm["swap_ins_pool"] + vm["swap_ins_disk"]
 
 
 def lower_budget(daemon, budget):
@@ -363,87 +312,6 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
     wait_for(lambda: be.settings()["memory.high"] == "max", "the brake to be lifted")
     grower.verify()
     grower.exit()
-
-
-@pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
-def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
-    lc, be = scene.lc, scene.be
-    daemon = scene.manage(harness, "pool-idle-after = 15s\n")
-    daemon.cli("reclaim", "lc", "all")
-    wait_for(lambda: lc.present_share(scene.hot[lc]) > 0.99, "LC's hot set to come back")
-    be.domain.workload.hot(FILL_MIB)
-    harness.on_close(lambda: be.domain.workload.hot(HOT_MIB, pause_ms=200))
-    loop = be.domain.workload.addresses()[0]
-    daemon.cli("reclaim", "be", "all")
-    wait_for(lambda: be.present_share(loop) > 0.99, "BE's loop alone to be resident")
-    pooled, written = lc.stat("zswap"), lc.written_bytes(scene.device)
-    swap_ins = count_swap_ins(daemon, "lc")
-    assert pooled > 16 * MIB
-    daemon.cli("budget", used_bytes(daemon) - 10 * MIB)
-
-    wait_for(lambda: lc.stat("zswap") < pooled - 6 * MIB, "LC's idle pages to leave the pool")
-    assert lc.written_bytes(scene.device) - written > 6 * MIB
-    assert (count_swap_ins(daemon, "lc") - swap_ins) * PAGE < HOT_MIB * MIB / 2
-    assert lc.present_share(scene.hot[lc]) > 0.99
-
-
-def test_pages_that_were_on_disk_reach_the_pool_again(harness, scene):
-    def share_from_disk():
-        """A write would free their slots by itself."""
-        before = vmstat("pswpin")
-        with (lc.process / "mem").open("rb", 0) as ram:
-            for address in pages:
-                os.pread(ram.fileno(), 1, lc.base + address)
-        return (vmstat("pswpin") - before) / len(pages)
-
-    lc, pages = scene.lc, scene.cold[scene.lc][:16 * MIB // PAGE]
-    daemon = scene.manage(harness)
-    daemon.cli("set", "lc", "--class", "be")
-    wait_for(lambda: lc.settings()["memory.zswap.max"] == "0", "it to bypass zswap")
-    daemon.cli("reclaim", "lc", "all")
-    daemon.cli("set", "lc", "--class", "lc")
-    wait_for(lambda: lc.settings()["memory.zswap.max"] == "max", "it to use zswap")
-    # The hot set's return takes a part of what is in swap, and the daemon has to see that.
-    wait_for(lambda: lc.present_share(scene.hot[lc]) > 0.99, "LC's hot set to come back")
-    daemon.cli("reclaim", "lc", "all")
-    assert share_from_disk() > 0.8
-    wait_for(lambda: daemon.vm("lc")["swap_ins_disk"] > len(pages), "that to show")
-    daemon.cli("reclaim", "lc", "all")
-
-    assert lc.present_share(pages) == 0 and share_from_disk() < 0.2
-    assert daemon.stop() == 0
-    assert scene.settings() == scene.originals
-
-
-@pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
-def test_a_full_pool_gives_up_idle_pages_for_new_victims(harness, scene):
-    lc = scene.lc
-    newer = lc.domain.new_workload("newer")
-    lc.domain.workload.rewrite()
-    daemon = scene.manage(harness, "pool-idle-after = 30s\n")
-    daemon.cli("reclaim", "be", "all")
-    daemon.cli("reclaim", "lc", "all")
-    newer.fill(16)
-    victims = newer.addresses()[1]
-    wait_for(lambda: lc.present_share(scene.hot[lc]) > 0.99, "LC's hot set to come back")
-    daemon.config_path.write_text(f"{daemon.config_path.read_text()}\n[pool]\n"
-                                  f"limit = {daemon.vm('lc')['pool_bytes'] * 100 // 94}\n")
-    daemon.process.send_signal(signal.SIGHUP)
-    written = lc.written_bytes(scene.device)
-    daemon.cli("budget", used_bytes(daemon) * 11 // 10)
-    holds_for(lambda: lc.written_bytes(scene.device) - written < MIB, "no page goes to disk", 10)
-    # For the budget, idle pages would go to disk anyway.
-    vm = daemon.vm("lc")
-    daemon.cli("set", "lc", "--max", vm["resident_bytes"] + vm["pool_bytes"] - 12 * MIB)
-    wait_for(lambda: lc.present_share(victims) < 0.5, "the newer pages to go")
-
-    loads, gone = lc.stat("zswpin"), (1 - lc.present_share(victims)) * len(victims)
-    daemon.cli("set", "lc", "--max", "none")
-    daemon.cli("budget", "1GiB")
-    newer.verify()
-    assert lc.written_bytes(scene.device) - written > 4 * MIB
-    assert lc.stat("zswpin") - loads > 0.9 * gone
-    newer.exit()
 
 
 def test_guests_have_every_byte(scene):
