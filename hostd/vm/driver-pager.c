@@ -53,8 +53,7 @@ static void keep_out_of_swap(Vm *vm)
 {
     g_datalist_remove_data(&vm->memos, SWAPLESS_CGROUP);
 
-    g_autofree char *path = cgroup_of_process(vm->pid, NULL);
-    Cgroup *cgroup = path ? cgroup_open(path, vm->pid, vm->dir, NULL) : NULL;
+    Cgroup *cgroup = cgroup_open_process(vm->pid, vm->dir, NULL);
 
     if (cgroup) {
         cgroup_set(cgroup, CGROUP_SWAP_MAX, 0, NULL);
@@ -165,6 +164,8 @@ static void follow_session(Vm *vm)
         break;
     case SESSION_SERVING:
         vm->engaged = true;
+        if (vm->engine && !g_datalist_get_data(&vm->memos, SWAPLESS_CGROUP))
+            keep_out_of_swap(vm);
         if ((vm->engine || start_engine(vm, status.engine, &error)) && vm_tend_engine(vm))
             session_disengage(vm->driver_state);
         break;

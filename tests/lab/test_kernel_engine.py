@@ -247,6 +247,18 @@ def test_cgroup_is_given_up_while_it_is_shared(harness, scene):
     wait_for(lambda: scene.be.settings()["memory.zswap.max"] == "0", "it to be taken up again")
 
 
+def test_cgroup_that_was_shared_at_first_is_taken_up(harness, scene):
+    daemon = scene.manage(harness)
+    assert daemon.stop() == 0
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as stranger:
+        (scene.be.cgroup / "cgroup.procs").write_text(str(stranger.pid))
+        daemon.start()
+        assert "to itself" in daemon.wait_managed("be")["engine_limits"]
+        assert scene.be.settings() == scene.originals[1]
+    wait_for(lambda: scene.be.settings()["memory.zswap.max"] == "0", "it to be taken up")
+    assert "to itself" not in (daemon.vm("be")["engine_limits"] or "")
+
+
 def test_zswap_is_named_and_not_switched_on(harness, scene):
     daemon = scene.manage(harness)
     with setting(ZSWAP / "enabled", "N"):

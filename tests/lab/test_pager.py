@@ -5,6 +5,7 @@ The tests share the main job's two domains, since a boot is slow in the lab host
 """
 
 import random
+import subprocess
 import time
 
 import pytest
@@ -43,6 +44,18 @@ def test_the_hosts_swap_is_kept_from_a_vm_while_it_is_managed(job):
     job.daemon.cli("set", LC.name, "--class", "lc")
     job.daemon.wait_managed(LC.name)
     assert memory.settings()["memory.swap.max"] == "0"
+
+
+def test_the_hosts_swap_is_kept_from_a_vm_once_it_has_its_cgroup_to_itself(job):
+    memory = HostMemory(job.domains[LC.name])
+    job.daemon.cli("release", LC.name)
+    wait_for(lambda: memory.settings()["memory.swap.max"] == "max", "its setting to be put back")
+    with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as stranger:
+        (memory.cgroup / "cgroup.procs").write_text(str(stranger.pid))
+        job.daemon.cli("set", LC.name, "--class", "lc")
+        job.daemon.wait_managed(LC.name)
+        assert memory.settings()["memory.swap.max"] == "max"
+    wait_for(lambda: memory.settings()["memory.swap.max"] == "0", "it to be kept out of swap")
 
 
 def test_guests_outlive_daemon_kills_under_load(job):

@@ -110,6 +110,13 @@ Cgroup *cgroup_open(const char *path, pid_t pid, const char *vm_dir, GError **er
     return cgroup;
 }
 
+Cgroup *cgroup_open_process(pid_t pid, const char *vm_dir, GError **error)
+{
+    g_autofree char *path = cgroup_of_process(pid, error);
+
+    return path ? cgroup_open(path, pid, vm_dir, error) : NULL;
+}
+
 void cgroup_free(Cgroup *cgroup)
 {
     cgroup_let_go(cgroup);

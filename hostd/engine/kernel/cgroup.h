@@ -34,6 +34,8 @@ bool cgroup_holds_alone(const char *path, pid_t pid, GError **error);
 
 /* Changes nothing yet. What an earlier daemon changed must have been put back. */
 Cgroup *cgroup_open(const char *path, pid_t pid, const char *vm_dir, GError **error);
+/* The same for the cgroup that the process is in now. */
+Cgroup *cgroup_open_process(pid_t pid, const char *vm_dir, GError **error);
 /* Puts the settings back. */
 void cgroup_free(Cgroup *cgroup);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Cgroup, cgroup_free)

@@ -50,6 +50,7 @@ typedef struct {
     Frames *frames;
     int pidfd;
     int status_fd;
+    char *vm_dir;
     char *sampler_problem;
     Cgroup *cgroup; /* may be NULL; not to be used once cgroup_is_lost */
     _Atomic bool cgroup_is_lost;

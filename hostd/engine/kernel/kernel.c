@@ -121,9 +121,8 @@ static bool open_process(KernelEngine *kernel, const KernelTarget *target, GErro
 static bool open_cgroup(KernelEngine *kernel, const KernelTarget *target, GError **error)
 {
     g_autoptr(GError) problem = NULL;
-    g_autofree char *path = cgroup_of_process(target->pid, &problem);
 
-    kernel->cgroup = path ? cgroup_open(path, target->pid, target->vm_dir, &problem) : NULL;
+    kernel->cgroup = cgroup_open_process(target->pid, target->vm_dir, &problem);
     if (kernel->cgroup)
         return true;
     kernel->cgroup_problem = g_strdup(problem->message);
@@ -141,6 +140,7 @@ Engine *kernel_engine_new(const KernelTarget *target, GError **error)
     kernel->options = target->options;
     kernel->elders.least_age_ns = target->options.pool_idle_after_ns;
     kernel->layout = engine_layout_ref(target->layout);
+    kernel->vm_dir = g_strdup(target->vm_dir);
     kernel->sampler_problem = g_strdup(target->sampler_problem);
     kernel->pidfd = kernel->status_fd = -1;
     kernel->writes = g_array_new(false, false, sizeof(Write));
@@ -176,6 +176,7 @@ void kernel_engine_free(Engine *engine)
     fd_clear(&kernel->status_fd);
     pthread_mutex_destroy(&kernel->work);
     pthread_mutex_destroy(&kernel->lock);
+    g_free(kernel->vm_dir);
     g_free(kernel->sampler_problem);
     g_free(kernel->cgroup_problem);
     g_free(kernel->failure);

@@ -172,12 +172,16 @@ void kernel_rest(KernelEngine *kernel)
 
 void kernel_check_cgroup(KernelEngine *kernel)
 {
-    Cgroup *cgroup = kernel->cgroup;
+    Cgroup *cgroup = kernel_cgroup(kernel);
     g_autoptr(GError) error = NULL;
-    bool alone = cgroup && cgroup_holds_alone(cgroup_path(cgroup), kernel->engine.pid, &error);
 
-    kernel->cgroup_is_back = alone && kernel->cgroup_is_lost;
-    if (!cgroup || alone || kernel->cgroup_is_lost)
+    if (!cgroup) {
+        g_autoptr(Cgroup) usable = cgroup_open_process(kernel->engine.pid, kernel->vm_dir, NULL);
+
+        kernel->cgroup_is_back = usable != NULL;
+        return;
+    }
+    if (cgroup_holds_alone(cgroup_path(cgroup), kernel->engine.pid, &error))
         return;
     cgroup_let_go(cgroup);
     LOCK_SCOPE(&kernel->lock);
