@@ -82,8 +82,12 @@ class Free:
     def start(self, libvirtd: Optional[Libvirtd] = None) -> None:
         """Just before the guests do."""
 
+    def tag(self, vm_class: str) -> Optional[dict[str, str]]:
+        """For a domain's definition."""
+        return None
+
     def adopt(self, domain: Domain, vm_class: str) -> None:
-        """Once it runs."""
+        """For one that runs without a tag."""
 
     def aim_at(self, ram_bytes: int) -> None:
         self.final_bytes = ram_bytes
@@ -246,9 +250,12 @@ class Pager(Free):
         self.daemon.start()
         self._adjusted = 0.0
 
+    def tag(self, vm_class: str) -> Optional[dict[str, str]]:
+        return {"class": vm_class, "engine": self.engine}
+
     def adopt(self, domain: Domain, vm_class: str) -> None:
         assert self.daemon
-        domain.tag({"class": vm_class, "engine": self.engine})
+        domain.tag(self.tag(vm_class))
         assert self.daemon.wait_managed(domain.name)["engine"] == self.engine
 
     def aim_at(self, ram_bytes: int) -> None:

@@ -77,12 +77,11 @@ class Domains(Guests):
         cgroup = self._cgroups[name] = self._setup.new_cgroup(name, vm_class)
         with cgroup.hosting(self._libvirtd.process.pid):
             domain = self._libvirtd.domain(
-                name, memory_mib=guest_mib(data_bytes), image=image, qemu=STOCK_QEMU,
-                memory_backing="",
+                name, self._setup.tag(vm_class), memory_mib=guest_mib(data_bytes), image=image,
+                qemu=STOCK_QEMU, memory_backing="",
                 devices=f"<channel type='unix'><source mode='bind' path='{port}'/>"
                         f"<target type='virtio' name='{PORT_NAME}'/></channel>", wait=False)
         self._setup.harness.on_close(lambda: self._libvirtd.virsh("destroy", name, check=False))
-        self._setup.adopt(domain, vm_class)
         self._domains[name] = domain
         return domain
 
@@ -92,6 +91,8 @@ class Domains(Guests):
         link.connect(str(self._libvirtd.directory / f"{domain.name}.sock"))
         domain.run(f"port=$(dirname $(grep -l {PORT_NAME} /sys/class/virtio-ports/*/name)); "
                    f"({command}) <>/dev/${{port##*/}} >/dev/console 2>&1 &")
+        if daemon := self._setup.daemon:
+            daemon.wait_managed(domain.name)
         page_out_qemu(domain, self._cgroups[domain.name])
         return link
 
