@@ -41,8 +41,8 @@ def parse_options() -> argparse.Namespace:
         help="of a case during which a hypervisor steals CPU time; leave it at 1 where it does so "
              "for the case's own disk traffic")
     add("--shrink", type=int, choices=range(7), default=0, help="halve the data this many times")
-    add("--read", type=rounds.read_details, metavar="FILE",
-        help="run nothing, and report on an earlier result")
+    add("--read", type=rounds.read_details, nargs="+", metavar="FILE",
+        help="run nothing, and report on earlier results of one size, taken together")
     return parser.parse_args()
 
 
@@ -124,7 +124,7 @@ def report_least_ram(report: Report, raw: Raw, ladders: dict[str, list[Run]]) ->
 def main() -> None:
     options = parse_options()
     report = Report("compare")
-    report.details = options.read or measure(options)
+    report.details = results.read_together(options.read) if options.read else measure(options)
     raw = report.details["raw"]
     late = results.late_percent(raw)
     print(f"A request is late after {results.microseconds(results.deadline_step(raw)):.0f} us.")
@@ -143,7 +143,7 @@ def main() -> None:
             ("lc_late_vs_itself", "again", late, "%", None),
             ("be_time_vs_itself", "again", results.be_seconds, "s/Gedge", None)):
         results.add_ratio(report, raw, key, ("pager", peer), of, unit, target)
-    if report.details["ladders"]:
+    if report.details.get("ladders"):
         report_least_ram(report, raw, report.details["ladders"])
     plot(raw, measures, "Redis beside PageRank, native code", report.finish().with_suffix(".svg"))
 

@@ -83,6 +83,9 @@ def test_results_that_are_read_together_keep_their_pairs():
 
     assert results.read_together([first, second]) == {"shrink": 4, "raw": {
         "loop": {"kernel": [1, 2], "tuned": [10, 20]}, "shift": {"tuned": [3]}}}
+    assert results.read_together([{**first, "ladders": {"tuned": [7]}}, second,
+                                  {**second, "ladders": {"tuned": [8]}}])["ladders"] == {
+        "tuned": [7, 8]}
     with pytest.raises(SystemExit, match="--shrink"):
         results.read_together([first, {**second, "shrink": 3}])
 
