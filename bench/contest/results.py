@@ -41,7 +41,8 @@ def read_together(earlier: list[dict[str, Any]]) -> dict[str, Any]:
     """The details of several reports."""
     if len(sizes := {details.get("shrink") for details in earlier}) > 1:
         raise SystemExit("these results differ in --shrink; read those of one size at a time")
-    together = {"shrink": sizes.pop(), "raw": merge(details["raw"] for details in earlier)}
+    together: dict[str, Any] = {"shrink": sizes.pop(),
+                                "raw": merge(details["raw"] for details in earlier)}
     for details in earlier:
         for name, runs in details.get("ladders", {}).items():
             together.setdefault("ladders", {}).setdefault(name, []).extend(runs)
