@@ -6,6 +6,7 @@ foreach name, suites : {
   'kernel-lag': ['unit'],
   'kernel-route': ['unit'],
   'kernel-slots': ['unit'],
+  'kernel-sweep': ['unit'],
   'message': ['unit'],
   'placement': ['unit'],
   'prefetch': ['unit'],
