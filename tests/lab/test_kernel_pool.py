@@ -87,7 +87,7 @@ def test_a_full_pool_gives_up_idle_pages_for_new_victims(harness, scene):
     holds_for(lambda: lc.written_bytes(scene.device) - written < MIB, "no page goes to disk", 10)
     # For the budget, idle pages would go to disk anyway.
     vm = daemon.vm("lc")
-    daemon.cli("set", "lc", "--max", vm["resident_bytes"] + vm["pool_bytes"] - 12 * MIB)
+    daemon.cli("set", "lc", "--max", vm["resident_bytes"] + vm["pool_bytes"] - 16 * MIB)
     wait_for(lambda: lc.present_share(victims) < 0.5, "the newer pages to go")
 
     loads, gone = lc.stat("zswpin"), (1 - lc.present_share(victims)) * len(victims)
