@@ -41,12 +41,8 @@ def read_together(earlier: list[dict[str, Any]]) -> dict[str, Any]:
     """The details of several reports."""
     if len(sizes := {details.get("shrink") for details in earlier}) > 1:
         raise SystemExit("these results differ in --shrink; read those of one size at a time")
-    together: dict[str, Any] = {"shrink": sizes.pop(),
-                                "raw": merge(details["raw"] for details in earlier)}
-    for details in earlier:
-        for name, runs in details.get("ladders", {}).items():
-            together.setdefault("ladders", {}).setdefault(name, []).extend(runs)
-    return together
+    return {"shrink": sizes.pop(), "raw": merge(details["raw"] for details in earlier),
+            **merge({"ladders": details["ladders"]} for details in earlier if "ladders" in details)}
 
 
 def _steps(run: Run) -> list[tuple[int, int]]:

@@ -89,6 +89,9 @@ class Free:
     def adopt(self, domain: Domain, vm_class: str) -> None:
         """For one that runs without a tag."""
 
+    def wait_managed(self, domain: Domain) -> None:
+        """By the engine that is being measured."""
+
     def aim_at(self, ram_bytes: int) -> None:
         self.final_bytes = ram_bytes
 
@@ -254,8 +257,11 @@ class Pager(Free):
         return {"class": vm_class, "engine": self.engine}
 
     def adopt(self, domain: Domain, vm_class: str) -> None:
-        assert self.daemon
         domain.tag(self.tag(vm_class))
+        self.wait_managed(domain)
+
+    def wait_managed(self, domain: Domain) -> None:
+        assert self.daemon
         assert self.daemon.wait_managed(domain.name)["engine"] == self.engine
 
     def aim_at(self, ram_bytes: int) -> None:

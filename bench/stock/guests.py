@@ -91,8 +91,7 @@ class Domains(Guests):
         link.connect(str(self._libvirtd.directory / f"{domain.name}.sock"))
         domain.run(f"port=$(dirname $(grep -l {PORT_NAME} /sys/class/virtio-ports/*/name)); "
                    f"({command}) <>/dev/${{port##*/}} >/dev/console 2>&1 &")
-        if daemon := self._setup.daemon:
-            daemon.wait_managed(domain.name)
+        self._setup.wait_managed(domain)
         page_out_qemu(domain, self._cgroups[domain.name])
         return link
 
