@@ -6,6 +6,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
+#include "util/brake.h"
 #include "util/frame.h"
 #include "util/histogram.h"
 #include "util/nodes.h"
@@ -112,7 +113,7 @@ typedef struct {
     int64_t slack_frames;
     bool cornered;    /* it may soon meet a limit at which the kernel must be able to reclaim */
     double pool_fill; /* the size of all pools together, over their limit */
-    bool brake;       /* it is to grow no more, if the engine can.brake */
+    Brake brake;      /* if the engine can.brake */
     bool tighten;     /* a denser pool is worth slower faults now */
 } EngineGrant;
 
@@ -182,8 +183,8 @@ typedef struct {
      * worked. Blocks. It counts as a call of evict.
      */
     void (*resize_pages)(Engine *engine, FrameIndex first, bool huge);
-    /* With can.brake. Each call with `on` holds the VM to its size, if that is less. Blocks. */
-    void (*brake)(Engine *engine, bool on);
+    /* With can.brake. Holds the VM to its size and the brake's room. Blocks. */
+    void (*brake)(Engine *engine, Brake brake);
 } EngineOps;
 
 /* The first member of every engine's own struct. */

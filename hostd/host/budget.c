@@ -147,7 +147,7 @@ static bool hand_out(const Budget *budget, const Look *look, const GrantHost *ro
                      .slack_frames = (int64_t)(grant.limit_bytes / frame_size_bytes()) - frames,
                      .cornered = is_cornered(budget, fence),
                      .pool_fill = pool_fill,
-                     .brake = grant_needs_brake(room, figures),
+                     .brake = grant_brake(room, figures, &look->orders[i]),
                      .tighten = look->orders[i].tighten &&
                                 !(order_is_large(&look->orders[i]) && is_cornered(budget, fence)),
                  });

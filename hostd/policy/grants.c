@@ -83,13 +83,18 @@ Grant grant_for(const GrantHost *host, const GrantFence *fence, const ArbiterVm 
     return (Grant){MIN(bytes, fence_bytes), binding ? MIN(bytes, fence_bytes) : fence_bytes};
 }
 
-bool grant_needs_brake(const GrantHost *host, const ArbiterVm *vm)
+Brake grant_brake(const GrantHost *host, const ArbiterVm *vm, const ArbiterOrder *order)
 {
-    bool is_over_budget = host->used_bytes > host->budget_bytes && !is_in_vain(host);
-    bool is_over_max = vm->max_bytes > 0 &&
-                       vm->resident_bytes + vm->pool_bytes > MAX(vm->max_bytes, vm->ceiling_bytes);
+    uint64_t room_bytes =
+        is_in_vain(host) ? UINT64_MAX : size_less(host->budget_bytes, host->used_bytes);
+
+    if (vm->max_bytes > 0)
+        room_bytes = MIN(room_bytes, size_less(MAX(vm->max_bytes, vm->ceiling_bytes),
+                                               vm->resident_bytes + vm->pool_bytes));
 
     /* A VM that cannot reclaim from itself would come to a halt. */
-    return vm->class == VM_CLASS_BE && vm->disk_usable && !vm->stalled &&
-           vm->resident_bytes > vm->min_bytes && (is_over_budget || is_over_max);
+    bool can_reclaim = vm->disk_usable && !vm->stalled && vm->resident_bytes > vm->min_bytes;
+    bool is_near = room_bytes == 0 || (room_bytes < UINT64_MAX && order->demand > DEMAND_PLENTIFUL);
+
+    return (Brake){vm->class == VM_CLASS_BE && can_reclaim && is_near, room_bytes};
 }

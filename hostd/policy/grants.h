@@ -3,6 +3,7 @@
 #pragma once
 
 #include "policy/arbiter.h"
+#include "util/brake.h"
 
 typedef struct {
     uint64_t budget_bytes; /* or its ceiling, while that is higher */
@@ -29,8 +30,11 @@ typedef struct {
 /* The part of a fence's room that each VM inside may take. */
 uint64_t grant_share_of_fence(const GrantFence *fence);
 
-/* For an engine that cannot make faults wait: whether the VM is to be held to its size instead. */
-bool grant_needs_brake(const GrantHost *host, const ArbiterVm *vm);
+/*
+ * For an engine that cannot make faults wait. It is set before the room is gone: between two looks,
+ * 16 vCPUs can touch gigabytes of huge pages.
+ */
+Brake grant_brake(const GrantHost *host, const ArbiterVm *vm, const ArbiterOrder *order);
 
 /*
  * A BE VM grows no faster than room is made for it. An LC VM is not held up for the budget's sake,

@@ -9,6 +9,11 @@
 
 #define BRAKE_MARK_FRAMES 379U
 
+typedef struct {
+    bool is_on;
+    uint64_t room_bytes; /* that the VM may add; with none, the brake can only tighten */
+} Brake;
+
 static inline uint64_t brake_near(uint64_t size_bytes)
 {
     uint64_t step_bytes = frames_to_bytes(FRAME_ALIGNMENT);

@@ -47,7 +47,7 @@ struct Mover {
     bool stopping;
     bool released;
     bool has_filled_holes;
-    bool wants_brake;
+    Brake brake;
     bool brake_is_due;  /* the engine has yet to hear of that */
     bool was_reclaimed; /* by the operator, and memory has not been short since */
     Notifier *notifier;

@@ -62,22 +62,22 @@ void mover_rouse_keeper(Mover *mover)
     mover->rest_ns = 0;
 }
 
-void mover_brake(Mover *mover, bool on)
+void mover_brake(Mover *mover, Brake brake)
 {
     LOCK_SCOPE(&mover->lock);
-    mover->brake_is_due |= on || mover->wants_brake;
-    mover->wants_brake = on && mover->job.kind != JOB_RELEASE;
+    mover->brake_is_due |= brake.is_on || mover->brake.is_on;
+    mover->brake = mover->job.kind == JOB_RELEASE ? (Brake){0} : brake;
     if (mover->brake_is_due)
         pthread_cond_signal(&mover->keeper.wake);
 }
 
 static void brake(Mover *mover)
 {
-    bool on = mover->wants_brake;
+    Brake wanted = mover->brake;
 
     mover->brake_is_due = false;
     pthread_mutex_unlock(&mover->lock);
-    mover->engine->ops->brake(mover->engine, on);
+    mover->engine->ops->brake(mover->engine, wanted);
     pthread_mutex_lock(&mover->lock);
 }
 

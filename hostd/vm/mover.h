@@ -45,7 +45,7 @@ void mover_order(Mover *mover, const ArbiterOrder *order, uint64_t min_bytes);
 /* For an engine that can reopen_holes, and has some to. */
 void mover_reopen_holes(Mover *mover);
 /* For an engine that can brake. A job that restores pages lifts the brake. */
-void mover_brake(Mover *mover, bool on);
+void mover_brake(Mover *mover, Brake brake);
 
 /* One job at a time. */
 void mover_reclaim(Mover *mover, uint64_t size_bytes, uint64_t min_bytes, EvictTarget target);

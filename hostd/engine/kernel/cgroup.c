@@ -227,7 +227,7 @@ static bool may_brake(Cgroup *cgroup)
                                remember(cgroup, CGROUP_HIGH, CGROUP_MAX, NULL));
 }
 
-void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes)
+void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes, bool may_rise)
 {
     char text[32];
     uint64_t high_bytes;
@@ -239,7 +239,8 @@ void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes)
 
     uint64_t wanted_bytes = brake_near(g_ascii_strtoull(text, NULL, 10) + more_bytes);
 
-    if (wanted_bytes >= high_bytes || !may_brake(cgroup))
+    if (wanted_bytes == high_bytes || (wanted_bytes > high_bytes && !may_rise) ||
+        !may_brake(cgroup))
         return;
     /* Without the lock, so the settings may be put back meanwhile. */
     write_setting(cgroup->dir, CGROUP_HIGH, wanted_bytes);

@@ -51,10 +51,10 @@ uint64_t cgroup_swap_bytes(const Cgroup *cgroup);
 /* Lowers memory.swap.max, if need be, so that no more than this can be added. */
 void cgroup_cap_swap(Cgroup *cgroup, uint64_t more_bytes);
 /*
- * Lowers memory.high, if need be, so that the VM has to reclaim from itself after about so much
- * more. An operator's own memory.high stays. It may wait for a reclaim.
+ * Sets memory.high so that the VM has to reclaim from itself after about so much more, or sooner if
+ * it may not rise. An operator's own memory.high stays. It may wait for a reclaim.
  */
-void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes);
+void cgroup_brake(Cgroup *cgroup, uint64_t more_bytes, bool may_rise);
 void cgroup_lift_brake(const Cgroup *cgroup);
 /* Puts the settings back, and fails every later cgroup_set(). Does not wait for a reclaim. */
 void cgroup_let_go(Cgroup *cgroup);

@@ -141,7 +141,7 @@ void kernel_follow_pool(KernelEngine *kernel, uint64_t now_ns);
 
 /* Needs the lock. */
 bool kernel_pool_is_full(const KernelEngine *kernel);
-void kernel_brake(Engine *engine, bool on);
+void kernel_brake(Engine *engine, Brake brake);
 /* The rest need work. */
 /* Whether victims meant for the pool would pass it by, with time to send others in their place. */
 bool kernel_pool_wants_room(KernelEngine *kernel, EvictTarget target);

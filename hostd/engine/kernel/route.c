@@ -17,12 +17,12 @@ bool kernel_pool_is_full(const KernelEngine *kernel)
     return kernel->pool_fill > OVERFLOW_FILL || kernel->host.zswap_is_full;
 }
 
-void kernel_brake(Engine *engine, bool on)
+void kernel_brake(Engine *engine, Brake brake)
 {
     Cgroup *cgroup = kernel_cgroup(kernel_of(engine));
 
-    if (cgroup && on)
-        cgroup_brake(cgroup, BRAKE_SLACK_BYTES);
+    if (cgroup && brake.is_on)
+        cgroup_brake(cgroup, brake.room_bytes + BRAKE_SLACK_BYTES, brake.room_bytes > 0);
     else if (cgroup)
         cgroup_lift_brake(cgroup);
 }

@@ -87,7 +87,7 @@ static void test_max_binds_lc_too(void)
 static bool is_braked(GrantHost host, ArbiterVm vm)
 {
     vm.resident_bytes = GIB / 2;
-    return grant_needs_brake(&host, &vm);
+    return grant_brake(&host, &vm, &(ArbiterOrder){.demand = DEMAND_PLENTIFUL}).is_on;
 }
 
 static void test_brake(void)
@@ -109,6 +109,22 @@ static void test_brake(void)
     g_assert_false(is_braked(over_budget, vm));
 }
 
+static void test_brake_comes_early(void)
+{
+    GrantHost host = {.budget_bytes = 100 * GIB, .used_bytes = 90 * GIB, .vm_count = 1};
+    ArbiterOrder order = {.demand = DEMAND_NEAR};
+    ArbiterVm vm = be_vm;
+
+    vm.resident_bytes = 60 * GIB;
+    g_assert_true(grant_brake(&host, &vm, &order).is_on);
+    g_assert_cmpuint(grant_brake(&host, &vm, &order).room_bytes, ==, 10 * GIB);
+    host.hopeless = SHORTFALL_MINIMUMS;
+    g_assert_false(grant_brake(&host, &vm, &order).is_on);
+    vm.max_bytes = 64 * GIB;
+    g_assert_true(grant_brake(&host, &vm, &order).is_on);
+    g_assert_cmpuint(grant_brake(&host, &vm, &order).room_bytes, ==, 4 * GIB);
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
@@ -120,5 +136,6 @@ int main(int argc, char **argv)
     g_test_add_func("/grants/min-is-always-granted", test_min_is_always_granted);
     g_test_add_func("/grants/max-binds-lc-too", test_max_binds_lc_too);
     g_test_add_func("/grants/only-a-be-vm-that-can-give-is-braked", test_brake);
+    g_test_add_func("/grants/the-brake-is-on-before-the-room-is-gone", test_brake_comes_early);
     return g_test_run();
 }

@@ -170,7 +170,7 @@ static void brake_at(const Fixture *fixture, Cgroup *cgroup, uint64_t current_mi
     g_autofree char *high = g_strdup_printf("%" G_GUINT64_FORMAT "\n", brake_near(high_mib * MIB));
 
     put(fixture->path, "memory.current", current);
-    cgroup_brake(cgroup, 8 * MIB);
+    cgroup_brake(cgroup, 8 * MIB, false);
     assert_holds(fixture->path, "memory.high", high);
 }
 
@@ -181,6 +181,8 @@ static void test_brake(Fixture *fixture, G_GNUC_UNUSED const void *data)
     brake_at(fixture, cgroup, 100, 108);
     brake_at(fixture, cgroup, 106, 108);
     brake_at(fixture, cgroup, 90, 98);
+    cgroup_brake(cgroup, 30 * MIB, true);
+    brake_at(fixture, cgroup, 200, 120);
     cgroup_lift_brake(cgroup);
     assert_holds(fixture->path, "memory.high", "max\n");
 
@@ -189,7 +191,7 @@ static void test_brake(Fixture *fixture, G_GNUC_UNUSED const void *data)
     assert_holds(fixture->path, "memory.high", "max\n");
 
     cgroup_let_go(cgroup);
-    cgroup_brake(cgroup, 0);
+    cgroup_brake(cgroup, 0, true);
     assert_holds(fixture->path, "memory.high", "max\n");
 }
 
@@ -199,7 +201,7 @@ static void test_own_high(Fixture *fixture, G_GNUC_UNUSED const void *data)
 
     brake_at(fixture, cgroup, 100, 108);
     put(fixture->path, "memory.high", "1073741824\n");
-    cgroup_brake(cgroup, 0);
+    cgroup_brake(cgroup, 0, true);
     cgroup_lift_brake(cgroup);
     cgroup_let_go(cgroup);
     assert_holds(fixture->path, "memory.high", "1073741824\n");
@@ -222,7 +224,7 @@ int main(int argc, char **argv)
     add("keeps-a-record-of-an-unknown-version", test_unknown_version);
     add("refuses-a-cgroup-that-holds-more-than-the-vm", test_shared);
     add("counts-only-unmapped-swap-cache", test_usage);
-    add("brake-only-tightens-and-is-put-back", test_brake);
+    add("brake-rises-only-if-it-may-and-is-put-back", test_brake);
     add("brake-leaves-an-operators-memory-high-alone", test_own_high);
     return g_test_run();
 }
