@@ -53,9 +53,16 @@ def budget_that_takes_cold_memory(daemon):
 
 def evict_some_of_the_workload(daemon, memory):
     """Returns the addresses of its cold pages."""
+    def known_bytes():
+        vm = daemon.vm(memory.domain.name)
+        return vm["compressed_bytes"] + vm["disk_bytes"]
+
     cold = memory.domain.workload.addresses()[1]
     while memory.present_share(cold) > 0.9:
+        before = known_bytes()
         daemon.cli("reclaim", memory.domain.name, "16MiB")
+        # A page that the kernel has chosen, and that is back before the next pass, is no swap-in.
+        wait_for(lambda: known_bytes() > before, "a pass to find what has gone")
     return cold
 
 
@@ -301,11 +308,14 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
     be, grower = scene.be, scene.be.domain.new_workload("grower")
     grower.start()
     daemon = scene.manage(harness)
-    daemon.cli("set", "lc", "--class", "lc", "--min", "160MiB")
+    # Its size swings by more than BE's room, as huge pages are split and filled again.
+    scene.lc.domain.tag(None)
+    wait_for(lambda: len(daemon.status()["vms"]) == 1, "LC to be let go")
+    # What is resident after this takes a write to evict.
     daemon.cli("reclaim", "be", "all")
-    wait_for(lambda: daemon.vm("be")["pool_bytes"] < 2 * MIB
-             and be.present_share(scene.hot[be]) > 0.99, "its hot set alone to be resident")
-    daemon.cli("budget", used_bytes(daemon) + 4 * MIB)
+    assert be.domain.workload.rewrite().bad == 0
+    wait_for(lambda: daemon.cli("budget", used_bytes(daemon) * 11 // 10)
+             and be.settings()["memory.high"] != "max", "the brake, before the room is gone")
     # Swap's own writes pass any throttle, but not those of its loop device to the disk below.
     disk = harness.directory.stat().st_dev
     number = f"{os.major(disk)}:{os.minor(disk)}"
@@ -318,7 +328,7 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
         (be.cgroup / "io.max").write_text(f"{number} wbps=max")
 
     print(f"it grew by {(max(sizes) - sizes[0]) / MIB:.1f} MiB")
-    # The budget's room, the brake's, a look's delay, and QEMU's own pages that come back.
+    # The budget's room, the brake's, huge pages that overshoot it, and QEMU's own pages that come back.
     assert max(sizes) - sizes[0] < 28 * MIB
     daemon.cli("budget", "1GiB")
     wait_for(lambda: be.settings()["memory.high"] == "max", "the brake to be lifted")

@@ -3,6 +3,7 @@
 
 import os
 import signal
+import time
 
 import pytest
 
@@ -16,6 +17,16 @@ from tests.lib.base import holds_for
 @pytest.fixture(scope="module")
 def scene(module_harness):
     return Scene(module_harness)
+
+
+def steady_pool_bytes(daemon):
+    """Of all VMs. The engine measures it twice a second, and a guest's swap-ins pass through it."""
+    def size():
+        before = daemon.status()["host"]["pool_bytes"]
+        time.sleep(1.2)
+        return abs(daemon.status()["host"]["pool_bytes"] - before) < MIB / 4 and before
+
+    return wait_for(size, "the pool's size to hold")
 
 
 @pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
@@ -80,7 +91,7 @@ def test_a_full_pool_gives_up_idle_pages_for_new_victims(harness, scene):
     victims = newer.addresses()[1]
     wait_for(lambda: lc.present_share(scene.hot[lc]) > 0.99, "LC's hot set to come back")
     daemon.config_path.write_text(f"{daemon.config_path.read_text()}\n[pool]\n"
-                                  f"limit = {daemon.vm('lc')['pool_bytes'] * 100 // 94}\n")
+                                  f"limit = {steady_pool_bytes(daemon) * 100 // 94}\n")
     daemon.process.send_signal(signal.SIGHUP)
     written = lc.written_bytes(scene.device)
     daemon.cli("budget", used_bytes(daemon) * 11 // 10)
