@@ -140,6 +140,10 @@ static uint64_t available(const Plan *plan, size_t i, Stage stage)
         (stage.source == SOURCE_TRIAL &&
          (!plan->is_patient || !can_wait(plan, vm) || order->thrashing)))
         return 0;
+    /* It is cold for being slow. What can wait for a trial leaves it to the stages after that. */
+    if (plan->is_patient && order->thrashing && vm->class == VM_CLASS_BE &&
+        (stage.source == SOURCE_COLD || stage.source == SOURCE_UNJUDGED))
+        return 0;
     /* Under its min, the kernel lets no page go again that has been read in. */
     if (stage.source == SOURCE_STALE_POOL && vm->resident_bytes < vm->min_bytes)
         return 0;

@@ -320,6 +320,25 @@ static void test_cut_waits_for_trials(void)
     g_assert_cmpuint(scene.orders[0].evict_bytes, >=, 700 * MIB - scene.host.ceiling_bytes);
 }
 
+static void test_cut_spares_a_thrashing_job(void)
+{
+    Scene scene = scene_new(500);
+    ArbiterVm *be = add_unjudged_vm(&scene, VM_CLASS_BE, 300);
+    ArbiterVm *lc = add_unjudged_vm(&scene, VM_CLASS_LC, 300);
+
+    be->census = (Census){.cold_bytes = 300 * MIB, .swap_in_bytes_per_second = 50 * MIB};
+    scene.host.ceiling_bytes = ceiling_follow(&CEILING_NONE, 500 * MIB, 600 * MIB, 0, 0);
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 0);
+    assert_mib(scene.orders[1].trial_bytes, 100);
+
+    /* It still gives before an LC frame in use does. */
+    lc->census = (Census){.warm_bytes = 300 * MIB};
+    decide(&scene);
+    assert_mib(scene.orders[0].evict_bytes, 100);
+    assert_mib(scene.orders[1].evict_bytes, 0);
+}
+
 static void test_only_a_fence_takes_lc_frames_unseen(void)
 {
     Scene scene = scene_new(500);
@@ -429,6 +448,7 @@ int main(int argc, char **argv)
     g_test_add_func("/arbiter/lc-does-not-pay-for-a-stuck-be-vm",
                     test_lc_does_not_pay_for_stuck_be);
     g_test_add_func("/arbiter/cut-waits-for-trials", test_cut_waits_for_trials);
+    g_test_add_func("/arbiter/a-cut-spares-a-thrashing-job", test_cut_spares_a_thrashing_job);
     g_test_add_func("/arbiter/only-a-fence-takes-lc-frames-unseen",
                     test_only_a_fence_takes_lc_frames_unseen);
     g_test_add_func("/arbiter/holds-a-fence-at-any-cost", test_fence_is_held_at_any_cost);
