@@ -114,6 +114,7 @@ typedef struct {
     bool cornered;    /* it may soon meet a limit at which the kernel must be able to reclaim */
     double pool_fill; /* the size of all pools together, over their limit */
     Brake brake;      /* if the engine can.brake */
+    bool crowded;     /* some VM is thrashing, so idle pages in the pool are dear */
     bool tighten;     /* a denser pool is worth slower faults now */
 } EngineGrant;
 

@@ -117,12 +117,20 @@ static bool is_cornered(const Budget *budget, const Fence *fence)
     return !is_the_hosts || is_near(fence);
 }
 
+static bool is_crowded(const Look *look)
+{
+    for (size_t i = 0; i < look->count; i++)
+        if (look->orders[i].thrashing && look->orders[i].demand == DEMAND_SHORT)
+            return true;
+    return false;
+}
+
 /* Returns whether a VM may be waiting for the next grant. */
 static bool hand_out(const Budget *budget, const Look *look, const GrantHost *room)
 {
     uint64_t pool_limit_bytes = budget->settings.pool_limit_bytes;
     double pool_fill = pool_limit_bytes ? (double)look->pool_bytes / (double)pool_limit_bytes : 2;
-    bool tight = false;
+    bool crowded = is_crowded(look), tight = false;
 
     for (size_t i = 0; i < look->count; i++) {
         const ArbiterVm *figures = &look->figures[i];
@@ -148,6 +156,7 @@ static bool hand_out(const Budget *budget, const Look *look, const GrantHost *ro
                      .cornered = is_cornered(budget, fence),
                      .pool_fill = pool_fill,
                      .brake = grant_brake(room, figures, &look->orders[i]),
+                     .crowded = crowded,
                      .tighten = look->orders[i].tighten &&
                                 !(order_is_large(&look->orders[i]) && is_cornered(budget, fence)),
                  });

@@ -32,7 +32,9 @@ def steady_pool_bytes(daemon):
 @pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
 def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     lc, be = scene.lc, scene.be
-    daemon = scene.manage(harness, "pool-idle-after = 15s\n")
+    # A slow lab cannot swap in at the default rate.
+    daemon = scene.manage(harness, "pool-idle-after = 200s\n[policy]\nthrashing-rate = 0.4%\n")
+    idle_at = time.monotonic() + 200
     daemon.cli("reclaim", "lc", "all")
     wait_for(lambda: lc.present_share(scene.hot[lc]) > 0.99, "LC's hot set to come back")
     be.domain.workload.hot(FILL_MIB)
@@ -46,6 +48,7 @@ def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     daemon.cli("budget", used_bytes(daemon) - 10 * MIB)
 
     wait_for(lambda: lc.stat("zswap") < pooled - 6 * MIB, "LC's idle pages to leave the pool")
+    assert time.monotonic() < idle_at, "for a VM that thrashes, a tenth of that time will do"
     assert lc.written_bytes(scene.device) - written > 6 * MIB
     assert (count_swap_ins(daemon, "lc") - swap_ins) * PAGE < HOT_MIB * MIB / 2
     assert lc.present_share(scene.hot[lc]) > 0.99

@@ -57,13 +57,14 @@ bool elders_follow(Elders *elders, Cohort old, Cohort young, uint64_t now_ns)
     return false;
 }
 
-bool elders_are_stale(const Elders *elders, bool pool_is_full)
+bool elders_are_stale(const Elders *elders, bool pool_is_full, bool is_crowded)
 {
     double young_seconds = elders->young.swap_ins < LEAST_YOUNG_SWAP_INS
                                ? LONGEST_YOUNG_WAIT_SECONDS
                                : MIN(wait_seconds(&elders->young), LONGEST_YOUNG_WAIT_SECONDS);
 
-    uint64_t least_age_ns = elders->least_age_ns / (pool_is_full ? FULL_AGE_DIVISOR : 1);
+    uint64_t least_age_ns =
+        elders->least_age_ns / (pool_is_full || is_crowded ? FULL_AGE_DIVISOR : 1);
 
     return elders->followed_ns - elders->chosen_ns >= least_age_ns &&
            wait_seconds(&elders->old) > (pool_is_full ? FULL_FACTOR : STALE_FACTOR) * young_seconds;

@@ -9,7 +9,7 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-/* With a full pool, this part of the least age will do. */
+/* With a full pool or a crowded host, this part of the least age will do. */
 #define FULL_AGE_DIVISOR 10U
 
 typedef struct {
@@ -35,4 +35,4 @@ typedef struct {
 /* Returns true if all frames in the pool are to become the elders now. */
 bool elders_follow(Elders *elders, Cohort old, Cohort young, uint64_t now_ns);
 /* Whether they had better go to disk than further frames be evicted. */
-bool elders_are_stale(const Elders *elders, bool pool_is_full);
+bool elders_are_stale(const Elders *elders, bool pool_is_full, bool is_crowded);

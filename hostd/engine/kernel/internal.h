@@ -70,7 +70,7 @@ typedef struct {
     StatLag lag;
     Elders elders;
     uint64_t searched_ns;      /* for still frames */
-    uint64_t crowded_until_ns; /* the pool has lately been full */
+    uint64_t crowded_until_ns; /* the pool has lately been full, or a VM thrashing */
     uint64_t rests_until_ns;
     uint64_t swap_cap_bytes;        /* memory.swap.max, as its min needs it */
     bool frees_slots;               /* that setting is lower for now */
@@ -81,8 +81,9 @@ typedef struct {
     VmClass vm_class;
     uint64_t min_bytes;
     double pool_fill;
-    bool is_short; /* the grant's tighten */
-    bool cornered; /* as in EngineGrant */
+    bool is_short;    /* the grant's tighten */
+    bool cornered;    /* as in EngineGrant */
+    bool was_crowded; /* in a grant since the pool was last followed */
     bool elders_are_stale;
     bool pool_rests; /* until rests_until_ns, nothing in it counts as idle */
     NodeSet host_nodes;

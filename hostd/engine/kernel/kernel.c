@@ -49,6 +49,7 @@ static void kernel_grant(Engine *engine, const EngineGrant *grant)
     kernel->pool_fill = grant->pool_fill;
     kernel->is_short = grant->tighten;
     kernel->cornered = grant->cornered;
+    kernel->was_crowded |= grant->crowded;
 }
 
 /* Only the VM's own cgroup can send pages past zswap, and free them once they are written. */

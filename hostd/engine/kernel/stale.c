@@ -56,14 +56,10 @@ uint64_t kernel_stale_pool_bytes(const KernelEngine *kernel, const FrameCounts *
                : (uint64_t)((double)kernel->usage.zswap_bytes * share);
 }
 
-/* Its first write-back leaves a pool no longer full, and still as crowded. */
-static void find_still(KernelEngine *kernel, bool is_full, uint64_t now_ns)
+static void find_still(KernelEngine *kernel, uint64_t now_ns)
 {
-    uint64_t age_ns = kernel->options.pool_idle_after_ns;
-    uint32_t seconds = (uint32_t)(age_ns / NS_PER_SECOND);
+    uint32_t seconds = (uint32_t)(kernel->options.pool_idle_after_ns / NS_PER_SECOND);
 
-    if (is_full)
-        kernel->crowded_until_ns = now_ns + age_ns;
     if (now_ns < kernel->searched_ns + SEARCH_NS)
         return;
     kernel->searched_ns = now_ns;
@@ -86,12 +82,17 @@ void kernel_follow_pool(KernelEngine *kernel, uint64_t now_ns)
 
     bool is_full = kernel_pool_is_full(kernel);
 
+    /* The first write-back ends either, and leaves most of the idle pages where they are. */
+    if (is_full || kernel->was_crowded)
+        kernel->crowded_until_ns = now_ns + kernel->options.pool_idle_after_ns;
+    kernel->was_crowded = false;
     pthread_mutex_unlock(&kernel->lock);
     if (can_move && counts.pooled > 0)
-        find_still(kernel, is_full, now_ns);
+        find_still(kernel, now_ns);
     if (can_move && elders_follow(&kernel->elders, old, young, now_ns))
         frames_choose_elders(kernel->frames);
     LOCK_SCOPE(&kernel->lock);
     kernel->pool_rests = now_ns < kernel->rests_until_ns;
-    kernel->elders_are_stale = can_move && elders_are_stale(&kernel->elders, is_full);
+    kernel->elders_are_stale =
+        can_move && elders_are_stale(&kernel->elders, is_full, now_ns < kernel->crowded_until_ns);
 }

@@ -11,7 +11,7 @@ typedef struct {
     double idle, used;   /* frames */
     double wait_seconds; /* of the used */
     unsigned filling_seconds;
-    bool is_full;
+    bool is_full, is_crowded;
 } Pool;
 
 typedef struct {
@@ -39,7 +39,7 @@ static Verdict find_stale(Pool pool)
             old_idle = idle;
             old_used = used;
         }
-        if (elders_are_stale(&elders, pool.is_full))
+        if (elders_are_stale(&elders, pool.is_full, pool.is_crowded))
             return (Verdict){second, old_idle / (old_idle + old_used)};
     }
     return (Verdict){NEVER, 0};
@@ -82,6 +82,15 @@ static void test_a_full_pool_needs_less_proof(void)
     g_assert_cmpfloat(verdict.idle_share, >, 0.5);
 }
 
+static void test_a_crowded_host_needs_less_time_and_the_same_proof(void)
+{
+    Verdict verdict = find_stale((Pool){1e4, 2e4, 10, .is_crowded = true});
+
+    g_assert_cmpuint(verdict.seconds, <, 100);
+    g_assert_cmpfloat(verdict.idle_share, >, 0.93);
+    g_assert_cmpuint(find_stale((Pool){0, 6e6, 200, .is_crowded = true}).seconds, ==, NEVER);
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
@@ -93,5 +102,7 @@ int main(int argc, char **argv)
                     test_a_pool_that_is_all_idle_is_stale);
     g_test_add_func("/kernel/elders/a-full-pool-needs-less-proof",
                     test_a_full_pool_needs_less_proof);
+    g_test_add_func("/kernel/elders/a-crowded-host-needs-less-time-and-the-same-proof",
+                    test_a_crowded_host_needs_less_time_and_the_same_proof);
     return g_test_run();
 }
