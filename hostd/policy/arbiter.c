@@ -296,7 +296,8 @@ static void spare_swap_ins(Plan *plan, bool is_at_budget)
 
 static bool is_thrashing(const ArbiterOptions *options, const ArbiterVm *vm)
 {
-    double size = (double)CLAMP(vm->resident_bytes, WORKING_BYTES, MOST_THRASHING_BYTES);
+    double size =
+        (double)CLAMP(vm->resident_bytes + vm->pool_bytes, WORKING_BYTES, MOST_THRASHING_BYTES);
 
     return vm->census.swap_in_bytes_per_second > options->thrashing_rate * size;
 }

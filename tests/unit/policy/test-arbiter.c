@@ -138,6 +138,19 @@ static void test_thrashing(void)
     assert_mib(scene.orders[1].evict_bytes, 50);
 }
 
+static void test_a_pool_counts_as_size(void)
+{
+    Scene scene = scene_new(1000);
+    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 400, 100);
+
+    lc->census.swap_in_bytes_per_second = 10.0 * MIB;
+    decide(&scene);
+    g_assert_true(scene.orders[0].thrashing);
+    lc->pool_bytes = 200 * MIB;
+    decide(&scene);
+    g_assert_false(scene.orders[0].thrashing);
+}
+
 static void test_large_vm_thrashes_at_a_disks_speed(void)
 {
     Scene scene = scene_new(127 * 1024UL);
@@ -437,6 +450,7 @@ int main(int argc, char **argv)
     g_test_add_func("/arbiter/a-vm-under-its-share-gets-it-by-using-it", test_shares_return);
     g_test_add_func("/arbiter/max-caps-resident-plus-pool", test_max);
     g_test_add_func("/arbiter/idle-vm-gives-to-thrashing-one", test_thrashing);
+    g_test_add_func("/arbiter/a-pool-counts-as-size", test_a_pool_counts_as_size);
     g_test_add_func("/arbiter/headroom-follows-growth", test_headroom);
     g_test_add_func("/arbiter/saves-idle-memory-while-swap-ins-are-rare", test_proactive);
     g_test_add_func("/arbiter/full-pool-goes-to-disk", test_pool_limit);
