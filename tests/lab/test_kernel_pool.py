@@ -87,7 +87,8 @@ def test_a_full_pool_gives_up_idle_pages_for_new_victims(harness, scene):
     lc = scene.lc
     newer = lc.domain.new_workload("newer")
     lc.domain.workload.rewrite()
-    daemon = scene.manage(harness, "pool-idle-after = 30s\n")
+    # Victims pass a nearly full pool only while some VM pays in swap-ins.
+    daemon = scene.manage(harness, "pool-idle-after = 30s\n[policy]\nidle-swap-in-limit = 0%\n")
     daemon.cli("reclaim", "be", "all")
     daemon.cli("reclaim", "lc", "all")
     newer.fill(16)
