@@ -5,6 +5,7 @@ import contextlib
 import ctypes
 import os
 import socket
+import time
 from collections import Counter
 from pathlib import Path
 from typing import Optional
@@ -18,11 +19,13 @@ from tests.lib.cgroup import MemoryCgroup
 PORT_NAME = "org.vmtier.bench.work"
 # A guest's RAM has so much for its kernel and files. Most of that is idle, and counted in a guest's
 # size it would leave no shortage. So a case gives RAM for a share of the data, and for QEMU and the
-# part of the system that is in use.
-SYSTEM_MIB, OWN_MIB = 128, 32
+# part of the system that is in use: PageRank's cgroup needs 7 MiB more than its data.
+SYSTEM_MIB, OWN_MIB = 128, 12
 PROCESS_MADVISE, MADV_PAGEOUT = 440, 21
 # One turn counts as a quarter of a second. A case has 100,000 requests or more, and five passes.
 TURN_SECONDS, TURN_REQUESTS, TURN_STEPS = 0.25, 1700, 21
+# A server does not stop while its neighbour boots. So many turns are spread over that time.
+BOOT_TURNS, BOOT_TURN_WALL_SECONDS = 12, 1.5
 
 
 def guest_mib(data_bytes: int) -> int:
@@ -54,7 +57,8 @@ class Domains(Guests):
                  seed: int) -> None:
         self.lc_bytes, self.be_bytes = sizes.lc_bytes, sizes.be_bytes
         self._setup, self._libvirtd, self._sizes = setup, libvirtd, sizes
-        self._turns = 0
+        self._turns = self._boot_turns = 0
+        self._turned = 0.0
         self._domains: dict[str, Domain] = {}
         self._cgroups: dict[str, MemoryCgroup] = {}
         self._newcomer: Optional[tuple[Domain, list[str]]] = None
@@ -110,18 +114,26 @@ class Domains(Guests):
     def clock(self) -> float:
         return self._turns * TURN_SECONDS
 
+    def _take_turn(self) -> None:
+        self._turns += 1
+        self._turned = time.monotonic()
+        self._tell(f"send {TURN_REQUESTS}")
+        for job in filter(None, (self._job, self._third)):
+            job.ask(TURN_STEPS)
+
     def feed(self) -> None:
         # The set-up has to be tended while the newcomer boots.
-        if self._newcomer and not self._third:
+        if self._boot_turns:
+            if self._is_idle() and time.monotonic() > self._turned + BOOT_TURN_WALL_SECONDS:
+                self._boot_turns -= 1
+                self._take_turn()
+        elif self._newcomer and not self._third:
             domain, words = self._newcomer
             with contextlib.suppress(TimeoutError):
                 domain.run("true", timeout=0.1)
                 self._third = Batch(self._connect(domain, f"load {' '.join(words)}"))
         elif self._is_idle():
-            self._turns += 1
-            self._tell(f"send {TURN_REQUESTS}")
-            for job in filter(None, (self._job, self._third)):
-                job.ask(TURN_STEPS)
+            self._take_turn()
 
     def take_latencies(self) -> Counter[str]:
         return Counter()
@@ -136,6 +148,7 @@ class Domains(Guests):
         if self._newcomer:
             self._newcomer[0].destroy()
         self._newcomer = self._third = None
+        self._boot_turns = BOOT_TURNS if size_bytes else 0
         if size_bytes:
             data_bytes = max(size_bytes - OWN_MIB * MIB, 8 * MIB)
             name = self._setup.new_name("kmeans")

@@ -22,7 +22,7 @@ from bench.contest.trial import Run, Trial
 from bench.lib import Report
 from bench.lib.swap import ZSWAP
 from bench.stock.guests import Domains, guest_mib
-from tests.lab.host import INSTALLED_MODULES, MEMORY_MIB, run_emulated
+from tests.lab.host import INSTALLED_MODULES, run_emulated
 from tests.lib import BUILD, MIB, PAGE, Harness
 from tests.lib import Kernel as Linux
 from tests.lib.base import run
@@ -87,9 +87,14 @@ def measure_here(options: argparse.Namespace) -> Raw:
     return raw
 
 
-def count_lab_hosts() -> int:
+def lab_mib(shrink: int) -> int:
+    """No more than the guests need to start, since zswap's cap is in whole percent of it."""
+    return 1024 + (4096 >> shrink)
+
+
+def count_lab_hosts(shrink: int) -> int:
     """Each takes a CPU. Together they get half of the RAM at most."""
-    fitting = os.sysconf("SC_PHYS_PAGES") * PAGE // (2 * MEMORY_MIB * MIB)
+    fitting = os.sysconf("SC_PHYS_PAGES") * PAGE // (2 * lab_mib(shrink) * MIB)
     return max(min(len(os.sched_getaffinity(0)), fitting), 1)
 
 
@@ -97,7 +102,7 @@ def measure_in_lab(cases: list[str], shrink: int, name: str, seed: int) -> Raw:
     with tempfile.NamedTemporaryFile(dir=VALUES.parent) as result:
         if run_emulated(["/usr/bin/python3", "-m", "bench.stock.run", "--case", *cases,
                          "--shrink", str(shrink), "--setup", name, "--seed", str(seed),
-                         "--into", result.name], "6.12"):
+                         "--into", result.name], "6.12", memory_mib=lab_mib(shrink)):
             raise RuntimeError(f"the run of {name} with seed {seed} has failed; see above")
         raw: Raw = json.loads(Path(result.name).read_text())
         return raw
@@ -110,7 +115,7 @@ def measure(options: argparse.Namespace) -> Raw:
     write_values(VALUES)
     os.truncate(VALUES, VALUE_FILE_BYTES)
     # The harness lets SIGTERM end the lab hosts too.
-    with Harness(), multiprocessing.Pool(count_lab_hosts()) as hosts:
+    with Harness(), multiprocessing.Pool(count_lab_hosts(options.shrink)) as hosts:
         parts = hosts.starmap(measure_in_lab, turns, chunksize=1)
         hosts.close()
         hosts.join()

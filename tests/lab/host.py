@@ -108,8 +108,8 @@ def share(tag: str, path: Path, options: str = "") -> list[str]:
             f"local,mount_tag={tag},path={escaped},security_model=none,multidevs=remap{options}"]
 
 
-def numa_nodes() -> list[str]:
-    return ["-object", f"memory-backend-ram,id=node0,size={MEMORY_MIB - SECOND_NODE_MIB}M",
+def numa_nodes(memory_mib: int) -> list[str]:
+    return ["-object", f"memory-backend-ram,id=node0,size={memory_mib - SECOND_NODE_MIB}M",
             "-object", f"memory-backend-ram,id=node1,size={SECOND_NODE_MIB}M",
             "-numa", "node,memdev=node0,cpus=0", "-numa", "node,memdev=node1"]
 
@@ -130,8 +130,8 @@ def debian_root(job: Path, disk: Path, kernel: Kernel) -> list[str]:
     return ["-drive", f"file={str(disk).replace(',', ',,')},format=qcow2,if=virtio,cache=unsafe"]
 
 
-def boot_and_run(command: list[str], version: str, disk: Optional[Path],
-                 boot: int) -> tuple[str, str]:
+def boot_and_run(command: list[str], version: str, disk: Optional[Path], boot: int,
+                 memory_mib: int) -> tuple[str, str]:
     """Returns the command's status, which is empty if the host died first, and the console."""
     kernel = Kernel.get(version)
     emulator = build_emulator()
@@ -143,8 +143,9 @@ def boot_and_run(command: list[str], version: str, disk: Optional[Path],
         pulse = Pulse()
         harness.on_close(pulse.close)
         qemu = subprocess.Popen([
-            str(emulator), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(MEMORY_MIB),
-            "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot", *numa_nodes(),
+            str(emulator), "-accel", "tcg", "-cpu", CPU, "-smp", CPUS, "-m", str(memory_mib),
+            "-nodefaults", "-no-user-config", "-display", "none", "-no-reboot",
+            *numa_nodes(memory_mib),
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
             "-serial", f"file:{console}", "-serial", "stdio", *pulse.arguments(),
@@ -166,14 +167,14 @@ def boot_and_run(command: list[str], version: str, disk: Optional[Path],
 
 
 def run_emulated(command: list[str], version: str, image: Optional[Path] = None,
-                 boots: int = 1) -> int:
+                 boots: int = 1, memory_mib: int = MEMORY_MIB) -> int:
     status = console = ""
     with Harness() as harness:
         disk = harness.directory / "root.qcow2" if image else None
         if image and disk:
             run(["qemu-img", "create", "-f", "qcow2", "-F", "raw", "-b", image.resolve(), disk])
         for boot in range(1, boots + 1):
-            status, console = boot_and_run(command, version, disk, boot)
+            status, console = boot_and_run(command, version, disk, boot, memory_mib)
             if status != "0":
                 break
     if status != "0":
