@@ -41,7 +41,7 @@ class Emulated(Kernel):
         "[kernel]\nscan-cpu-budget = 10%\n")
 
 
-SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(50, 20, 3)),
+SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(45, 20, 3)),
                                   "default": Default, "again": Emulated, "free": Free}
 
 
