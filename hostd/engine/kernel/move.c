@@ -277,6 +277,8 @@ int kernel_restore(Engine *engine, FrameRange range)
     KernelEngine *kernel = kernel_of(engine);
     int failure = 0;
 
+    /* Or the kernel would evict one page for each that is read. */
+    kernel_brake(engine, (Brake){0});
     LOCK_SCOPE(&kernel->work);
     for (FrameIndex region = region_of(range.first); region < range.first + range.count;
          region += FRAME_ALIGNMENT) {
