@@ -7,6 +7,7 @@ show what Debian's host kernels can do.
 
 import contextlib
 import os
+import signal
 import subprocess
 import time
 
@@ -53,16 +54,9 @@ def budget_that_takes_cold_memory(daemon):
 
 def evict_some_of_the_workload(daemon, memory):
     """Returns the addresses of its cold pages."""
-    def known_bytes():
-        vm = daemon.vm(memory.domain.name)
-        return vm["compressed_bytes"] + vm["disk_bytes"]
-
     cold = memory.domain.workload.addresses()[1]
     while memory.present_share(cold) > 0.9:
-        before = known_bytes()
         daemon.cli("reclaim", memory.domain.name, "16MiB")
-        # A page that the kernel has chosen, and that is back before the next pass, is no swap-in.
-        wait_for(lambda: known_bytes() > before, "a pass to find what has gone")
     return cold
 
 
@@ -85,7 +79,9 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
     lower_budget(daemon, budget)
 
     def held_bytes():
-        return lc.anonymous_bytes() + be.anonymous_bytes() - own_bytes
+        """The kernel's own choice may be QEMU's pages, so those count there."""
+        return (lc.held_bytes() + be.held_bytes() if sampled
+                else lc.anonymous_bytes() + be.anonymous_bytes() - own_bytes)
 
     def settled():
         # QEMU's own memory varies by a few MiB.
@@ -112,12 +108,16 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
     if sampled:
         assert max(refaults.values()) * PAGE < HOT_MIB * MIB / 2
 
-    # The coldest pages may all be left from the boot, and the workload would swap none in.
-    for memory in lc, be:
+    def shows_swap_ins(memory, key):
+        """Pages that the kernel has chosen may be back before a pass has seen them gone."""
+        # The coldest pages may all be left from the boot, and the workload would swap none in.
         evict_some_of_the_workload(daemon, memory)
+        time.sleep(1)
         memory.domain.workload.verify()
-    wait_for(lambda: daemon.vm("lc")["swap_ins_pool"] * PAGE > MIB, "LC's swap-ins to show")
-    wait_for(lambda: daemon.vm("be")["swap_ins_disk"] * PAGE > MIB, "BE's swap-ins to show")
+        return daemon.vm(memory.domain.name)[key] * PAGE > MIB
+
+    wait_for(lambda: shows_swap_ins(lc, "swap_ins_pool"), "LC's swap-ins to show")
+    wait_for(lambda: shows_swap_ins(be, "swap_ins_disk"), "BE's swap-ins to show")
 
     assert daemon.stop() == 0
     assert scene.settings() == scene.originals
@@ -304,7 +304,7 @@ def test_written_pages_are_freed_without_the_kernels_reclaim(harness, scene):
     assert (be.stat("pgsteal") - reclaimed) * PAGE < FILL_MIB // 4 * MIB
 
 
-def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
+def test_brake_holds_a_burst_between_two_looks(harness, scene):
     be, grower = scene.be, scene.be.domain.new_workload("grower")
     grower.start()
     daemon = scene.manage(harness)
@@ -320,20 +320,31 @@ def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene):
     disk = harness.directory.stat().st_dev
     number = f"{os.major(disk)}:{os.minor(disk)}"
     (be.cgroup / "io.max").write_text(f"{number} wbps={2 * MIB}")
+    daemon.process.send_signal(signal.SIGSTOP)
     try:
         # One read, since pages move between the lists while memory.stat is added up.
         with watching(lambda: int((be.cgroup / "memory.current").read_text())) as sizes:
             grower.fill(40, "random")
     finally:
         (be.cgroup / "io.max").write_text(f"{number} wbps=max")
+        daemon.process.send_signal(signal.SIGCONT)
 
     print(f"it grew by {(max(sizes) - sizes[0]) / MIB:.1f} MiB")
-    # The budget's room, the brake's, huge pages that overshoot it, and QEMU's own pages that come back.
+    # The budget's room, the brake's, and huge pages that overshoot it.
     assert max(sizes) - sizes[0] < 28 * MIB
     daemon.cli("budget", "1GiB")
     wait_for(lambda: be.settings()["memory.high"] == "max", "the brake to be lifted")
     grower.verify()
     grower.exit()
+
+
+def test_a_braked_vm_gets_its_pages_back_at_the_exit(harness, scene):
+    daemon = scene.manage(harness)
+    daemon.cli("reclaim", "be", "all")
+    wait_for(lambda: daemon.cli("budget", used_bytes(daemon) * 11 // 10)
+             and scene.be.settings()["memory.high"] != "max", "the brake")
+    assert daemon.stop() == 0
+    assert scene.be.present_share(scene.cold[scene.be]) >= 0.99
 
 
 def test_guests_have_every_byte(scene):

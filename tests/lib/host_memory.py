@@ -31,7 +31,7 @@ class HostMemory:
 
     def guest_bytes(self) -> int:
         """The part of that which is guest RAM. For one RAM block."""
-        found = re.search(rf"^{self.host_address(0):x}-.*?^Rss:\s*(\d+) kB",
+        found = re.search(rf"^{self.base:x}-.*?^Rss:\s*(\d+) kB",
                           (self.process / "smaps").read_text(), re.M | re.S)
         assert found, "no mapping starts where guest RAM does"
         return int(found[1]) * 1024
@@ -86,6 +86,11 @@ class HostMemory:
     def anonymous_bytes(self) -> int:
         """All the RAM that is not file cache or the kernel's own: swap cache and zswap too."""
         return self.stat("active_anon") + self.stat("inactive_anon") + self.stat("zswap")
+
+    def held_bytes(self) -> int:
+        """Guest RAM, zswap and unmapped swap cache. QEMU's own memory varies, and is left out."""
+        unmapped = self.stat("active_anon") + self.stat("inactive_anon") - self.stat("anon")
+        return self.guest_bytes() + self.stat("zswap") + min(self.stat("swapcached"), unmapped)
 
     def written_bytes(self, device: Path) -> int:
         number = (Path("/sys/class/block") / device.name / "dev").read_text().strip()
