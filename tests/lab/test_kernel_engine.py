@@ -84,8 +84,8 @@ def test_running_vms_come_under_the_budget(harness, scene, victims):
                 else lc.anonymous_bytes() + be.anonymous_bytes() - own_bytes)
 
     def settled():
-        # QEMU's own memory varies by a few MiB.
-        return held_bytes() <= budget + 6 * MIB and all(
+        # Where it counts, QEMU's own memory varies by a few MiB.
+        return held_bytes() <= budget + (2 if sampled else 6) * MIB and all(
             memory.present_share(hot) >= 0.99 for memory, hot in scene.hot.items())
 
     wait_for(settled, "the kernel's counters to agree, with the hot sets resident")
