@@ -45,7 +45,9 @@ def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     pooled, written = lc.stat("zswap"), lc.written_bytes(scene.device)
     swap_ins = count_swap_ins(daemon, "lc")
     assert pooled > 16 * MIB
-    daemon.cli("budget", used_bytes(daemon) - 10 * MIB)
+    # From what BE needs, since it may hold several MiB more.
+    vm = daemon.vm("lc")
+    daemon.cli("budget", vm["resident_bytes"] + vm["pool_bytes"] + (FILL_MIB - 9) * MIB)
 
     wait_for(lambda: lc.stat("zswap") < pooled - 6 * MIB, "LC's idle pages to leave the pool")
     assert time.monotonic() < idle_at, "for a VM that thrashes, a tenth of that time will do"
