@@ -199,7 +199,8 @@ def main() -> int:
     options, rest = parser.parse_known_args()
     color = "yes" if sys.stdout.isatty() else "no"
     command = options.exec or ["/usr/bin/python3", "-m", "pytest", "--verbose", f"--color={color}",
-                               "--override-ini=testpaths=tests/lab",
+                               # A run that is cut off never gets to its report.
+                               "--instafail", "--override-ini=testpaths=tests/lab",
                                "--junitxml=build/results/lab.xml", *rest]
     version: Optional[str] = options.kernel
     if not version and not options.systemd and kvm_works():
