@@ -63,8 +63,7 @@ bool elders_are_stale(const Elders *elders, bool pool_is_full, bool is_crowded)
                                ? LONGEST_YOUNG_WAIT_SECONDS
                                : MIN(wait_seconds(&elders->young), LONGEST_YOUNG_WAIT_SECONDS);
 
-    uint64_t least_age_ns =
-        elders->least_age_ns / (pool_is_full || is_crowded ? FULL_AGE_DIVISOR : 1);
+    uint64_t least_age_ns = elders->least_age_ns / (is_crowded ? FULL_AGE_DIVISOR : 1);
 
     return elders->followed_ns - elders->chosen_ns >= least_age_ns &&
            wait_seconds(&elders->old) > (pool_is_full ? FULL_FACTOR : STALE_FACTOR) * young_seconds;

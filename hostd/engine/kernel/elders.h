@@ -34,5 +34,5 @@ typedef struct {
 
 /* Returns true if all frames in the pool are to become the elders now. */
 bool elders_follow(Elders *elders, Cohort old, Cohort young, uint64_t now_ns);
-/* Whether they had better go to disk than further frames be evicted. */
+/* Whether they had better go to disk than further frames be evicted. A full pool is crowded. */
 bool elders_are_stale(const Elders *elders, bool pool_is_full, bool is_crowded);

@@ -39,7 +39,7 @@ static Verdict find_stale(Pool pool)
             old_idle = idle;
             old_used = used;
         }
-        if (elders_are_stale(&elders, pool.is_full, pool.is_crowded))
+        if (elders_are_stale(&elders, pool.is_full, pool.is_full || pool.is_crowded))
             return (Verdict){second, old_idle / (old_idle + old_used)};
     }
     return (Verdict){NEVER, 0};
