@@ -57,7 +57,7 @@ static const Setting settings[] = {
      NULL,
      "so that LC pages are compressed"},
     {"readahead",
-     "/proc/sys/vm/page-cluster",
+     READAHEAD_PATH,
      "vm.page-cluster",
      "vm[./]page[-_]cluster",
      "3",

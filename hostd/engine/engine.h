@@ -129,6 +129,7 @@ typedef struct {
     bool find_zeros;    /* it can look at a page, and takes EVICT_ZEROS */
     bool reopen_holes;  /* it sees scans of all RAM, and what they fill */
     bool resize_pages;  /* it can split a huge page, and join small ones */
+    bool rescan;        /* the host may join them too, which it learns of late */
     bool brake; /* it cannot make a fault wait for a grant, but can keep the VM from growing */
 } EngineCapabilities;
 
@@ -184,6 +185,8 @@ typedef struct {
      * worked. Blocks. It counts as a call of evict.
      */
     void (*resize_pages)(Engine *engine, FrameIndex first, bool huge);
+    /* With can.rescan. Brings the bits of the region that starts here up to date. Blocks. */
+    void (*rescan)(Engine *engine, FrameIndex first);
     /* With can.brake. Holds the VM to its size and the brake's room. Blocks. */
     void (*brake)(Engine *engine, Brake brake);
 } EngineOps;

@@ -85,16 +85,16 @@ Grant grant_for(const GrantHost *host, const GrantFence *fence, const ArbiterVm 
 
 Brake grant_brake(const GrantHost *host, const ArbiterVm *vm, const ArbiterOrder *order)
 {
+    uint64_t size_bytes = vm->resident_bytes + vm->pool_bytes;
     uint64_t room_bytes =
         is_in_vain(host) ? UINT64_MAX : size_less(host->budget_bytes, host->used_bytes);
 
     if (vm->max_bytes > 0)
-        room_bytes = MIN(room_bytes, size_less(MAX(vm->max_bytes, vm->ceiling_bytes),
-                                               vm->resident_bytes + vm->pool_bytes));
+        room_bytes = MIN(room_bytes, size_less(MAX(vm->max_bytes, vm->ceiling_bytes), size_bytes));
 
     /* A VM that cannot reclaim from itself would come to a halt. */
     bool can_reclaim = vm->disk_usable && !vm->stalled && vm->resident_bytes > vm->min_bytes;
     bool is_near = room_bytes == 0 || (room_bytes < UINT64_MAX && order->demand > DEMAND_PLENTIFUL);
 
-    return (Brake){vm->class == VM_CLASS_BE && can_reclaim && is_near, room_bytes};
+    return (Brake){vm->class == VM_CLASS_BE && can_reclaim && is_near, room_bytes, size_bytes};
 }

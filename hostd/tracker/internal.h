@@ -121,6 +121,7 @@ struct Tracker {
     Policy *policy;
     EngineLayout *layout;
     RegionIndex catch_up_cursor;
+    Round loses_warm_until; /* cold-after from the last pick that ran out of cold frames */
     TraceFeed *trace;
     Splitter *splitter; /* NULL unless huge pages can be split and judged */
     bool warned_of_growth;

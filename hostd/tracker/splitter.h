@@ -1,8 +1,11 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
-/* What splitter.c and joiner.c know of each region's page size. */
+/* What splitter.c, waves.c and joiner.c know of each region's page size. */
 #pragma once
 
 #include "tracker/internal.h"
+
+/* A share of a region's frames. */
+#define ALL 255U
 
 typedef enum {
     VERDICT_NONE,
@@ -28,6 +31,7 @@ typedef struct {
     bool is_hot : 1;  /* and touched in most rounds, as it was when it was split */
     bool is_hopeless : 1;
     bool is_counted : 1; /* as promising */
+    bool is_put_off : 1; /* dense, and to be joined once the VM has stopped losing warm frames */
 } HugeRegion;
 
 struct Splitter {
@@ -42,6 +46,7 @@ struct Splitter {
     RegionIndex trace_cursor; /* the regions before it are split for the trace that is on */
     RegionIndex join_cursor;
     bool may_have_joins; /* a region has changed since the last search for them began */
+    bool has_put_off;
     uint64_t next_split_ns;
     uint64_t retry_ns; /* of the joins that have failed */
     uint64_t calm_ns;  /* when memory will not have been short for a while */
@@ -53,6 +58,23 @@ static inline HugeRegion *region_at(const Splitter *splitter, RegionIndex index)
     return (HugeRegion *)splitter->regions.base + index;
 }
 
+static inline void recount(Splitter *splitter, HugeRegion *region)
+{
+    bool promising = region->is_warm && (region->verdict == VERDICT_DUE ||
+                                         (region->verdict == VERDICT_NONE && !region->is_hopeless));
+
+    splitter->promising += (RegionIndex)promising - region->is_counted;
+    region->is_counted = promising;
+}
+
+static inline void set_verdict(Splitter *splitter, HugeRegion *region, Verdict verdict)
+{
+    splitter->pending -= region->verdict == VERDICT_DUE || region->verdict == VERDICT_DENSE;
+    splitter->pending += verdict == VERDICT_DUE || verdict == VERDICT_DENSE;
+    region->verdict = (uint8_t)verdict;
+    recount(splitter, region);
+}
+
 static inline unsigned count_frames(const Tracker *tracker, EngineBits which, RegionIndex index)
 {
     RegionBits bits;
@@ -61,6 +83,8 @@ static inline unsigned count_frames(const Tracker *tracker, EngineBits which, Re
     return region_bits_count(&bits);
 }
 
+/* Needs the lock. Marks the next wave as due, if one is wanted. */
+void waves_plan(Tracker *tracker);
 /* For tracker_step(), without the lock. The second returns how long it can then wait. */
 void splitter_resize(Tracker *tracker, RegionIndex index, bool huge, Verdict verdict);
 uint64_t joiner_step(Tracker *tracker, uint64_t now_ns, const TrackerNeed *need);

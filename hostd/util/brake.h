@@ -12,6 +12,7 @@
 typedef struct {
     bool is_on;
     uint64_t room_bytes; /* that the VM may add; with none, the brake can only tighten */
+    uint64_t size_bytes; /* its RAM and pool, by the figures that the room comes from */
 } Brake;
 
 static inline uint64_t brake_near(uint64_t size_bytes)

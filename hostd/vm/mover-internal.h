@@ -48,6 +48,7 @@ struct Mover {
     bool released;
     bool has_filled_holes;
     Brake brake;
+    uint64_t braked_ns;
     bool brake_is_due;  /* the engine has yet to hear of that */
     bool was_reclaimed; /* by the operator, and memory has not been short since */
     Notifier *notifier;

@@ -13,6 +13,8 @@
 #define UPKEEP_REST_FACTOR 9U
 /* And a fiftieth during a large cut, which may be short of CPU time. */
 #define CUT_REST_FACTOR 49U
+/* A brake is a size, so it holds between two updates. Each of those reads four files. */
+#define REBRAKE_NS (100 * NS_PER_MS)
 
 static void write_back(Mover *mover)
 {
@@ -64,8 +66,14 @@ void mover_rouse_keeper(Mover *mover)
 
 void mover_brake(Mover *mover, Brake brake)
 {
+    uint64_t now_ns = clock_now_ns();
+
     LOCK_SCOPE(&mover->lock);
-    mover->brake_is_due |= brake.is_on || mover->brake.is_on;
+    if (brake.is_on != mover->brake.is_on ||
+        (brake.is_on && now_ns >= mover->braked_ns + REBRAKE_NS)) {
+        mover->brake_is_due = true;
+        mover->braked_ns = now_ns;
+    }
     mover->brake = mover->job.kind == JOB_RELEASE ? (Brake){0} : brake;
     if (mover->brake_is_due)
         pthread_cond_signal(&mover->keeper.wake);

@@ -304,7 +304,8 @@ def test_written_pages_are_freed_without_the_kernels_reclaim(harness, scene):
     assert (be.stat("pgsteal") - reclaimed) * PAGE < FILL_MIB // 4 * MIB
 
 
-def test_brake_holds_a_burst_between_two_looks(harness, scene):
+@pytest.mark.parametrize("daemon_runs", [True, False], ids=["watched", "between-two-looks"])
+def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene, daemon_runs):
     be, grower = scene.be, scene.be.domain.new_workload("grower")
     grower.start()
     daemon = scene.manage(harness)
@@ -320,7 +321,8 @@ def test_brake_holds_a_burst_between_two_looks(harness, scene):
     disk = harness.directory.stat().st_dev
     number = f"{os.major(disk)}:{os.minor(disk)}"
     (be.cgroup / "io.max").write_text(f"{number} wbps={2 * MIB}")
-    daemon.process.send_signal(signal.SIGSTOP)
+    if not daemon_runs:
+        daemon.process.send_signal(signal.SIGSTOP)
     try:
         # One read, since pages move between the lists while memory.stat is added up.
         with watching(lambda: int((be.cgroup / "memory.current").read_text())) as sizes:

@@ -55,12 +55,13 @@ int kernel_map(const KernelEngine *kernel, const FrameIndex *frames, size_t coun
     return status;
 }
 
-int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count)
+int kernel_touch(KernelEngine *kernel, const FrameIndex *frames, size_t count)
 {
     /* This starts all the reads at once, and maps nothing. */
     int advised = kernel_advise(kernel, frames, count, MADV_WILLNEED);
     int mapped = advised == -ESRCH ? 0 : kernel_map(kernel, frames, count);
 
+    kernel->own_reads += count;
     return mapped < 0 ? mapped : advised;
 }
 

@@ -329,6 +329,7 @@ void cgroup_read_usage(const Cgroup *cgroup, SwapUsage *usage)
         .writing_bytes = stat_value(text, "file_writeback"),
         .file_bytes = size_less(stat_value(text, "file"), shared_bytes),
         .pushed_bytes = frames_to_bytes(stat_value(text, "zswpwb")),
+        .loaded_bytes = frames_to_bytes(stat_value(text, "zswpin")),
         .huge_bytes = stat_value(text, "anon_thp"),
     };
 }

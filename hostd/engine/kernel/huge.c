@@ -36,6 +36,14 @@ void kernel_resize_pages(Engine *engine, FrameIndex first, bool huge)
     kernel_measure(kernel);
 }
 
+void kernel_rescan(Engine *engine, FrameIndex first)
+{
+    KernelEngine *kernel = kernel_of(engine);
+
+    LOCK_SCOPE(&kernel->work);
+    kernel_scan(kernel, first, (ScanMode){.thorough = true});
+}
+
 /*
  * The kernel writes a huge page of its own choice to a partition whole, and never to zswap. But if
  * the cgroup may not have 512 more slots of swap, it splits that one page and goes on. At a limit,

@@ -6,6 +6,7 @@
 
 #include "engine/kernel/cgroup.h"
 #include "engine/kernel/elders.h"
+#include "engine/kernel/exchange.h"
 #include "engine/kernel/kernel.h"
 #include "engine/kernel/lag.h"
 #include "util/lock.h"
@@ -66,6 +67,7 @@ typedef struct {
     uint64_t counted_pushed_bytes; /* those of zswap's writes that it has included */
     uint64_t counted_departures;   /* those of the frames' that the evictions include */
     uint64_t unseen_departures;    /* in the evictions, and not yet found by a pass */
+    uint64_t own_reads;            /* of evicted frames */
     FrameIndex write_back_cursor;
     StatLag lag;
     Elders elders;
@@ -90,6 +92,7 @@ typedef struct {
     NodeSet nodes; /* of its cpuset */
     HostSwap host;
     SwapUsage usage;
+    Exchanges exchanges;
     uint64_t mapped_bytes;
     uint64_t mapped_ns;
     int64_t overhead_bytes; /* the part of mapped_bytes that is not resident guest RAM */
@@ -126,6 +129,8 @@ bool kernel_first_pass(KernelEngine *kernel, GError **error);
 int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode);
 /* Reads the kernel's counters afresh, and returns the process's mapped bytes. */
 uint64_t kernel_measure(KernelEngine *kernel);
+/* Guest RAM and pool as they are now. Any thread may ask, even while a move waits for the disk. */
+uint64_t kernel_read_size(KernelEngine *kernel, const Cgroup *cgroup);
 void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk);
 uint64_t kernel_disk_bytes(const KernelEngine *kernel);
 
@@ -188,6 +193,7 @@ void kernel_assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, u
 /* huge.c */
 
 void kernel_resize_pages(Engine *engine, FrameIndex first, bool huge);
+void kernel_rescan(Engine *engine, FrameIndex first);
 /* Before a reclaim to the pool; returns how many frames to ask for. Needs work. */
 size_t kernel_keep_huge_pages_off_disk(KernelEngine *kernel, size_t count);
 
@@ -196,7 +202,7 @@ size_t kernel_keep_huge_pages_off_disk(KernelEngine *kernel, size_t count);
 /* Also tells whether we may advise the process at all, given no frames. */
 int kernel_advise(const KernelEngine *kernel, const FrameIndex *frames, size_t count, int advice);
 /* Has the frames read back and mapped, without changing them. */
-int kernel_touch(const KernelEngine *kernel, const FrameIndex *frames, size_t count);
+int kernel_touch(KernelEngine *kernel, const FrameIndex *frames, size_t count);
 /* The same for frames that are still in RAM. */
 int kernel_map(const KernelEngine *kernel, const FrameIndex *frames, size_t count);
 bool kernel_is_zero(Engine *engine, FrameIndex frame);

@@ -79,10 +79,14 @@ static char *kernel_alarm(Engine *engine)
     .grant = kernel_grant, .alarm = kernel_alarm, .disk_has_room = kernel_disk_has_room,           \
     .is_zero = kernel_is_zero, .brake = kernel_brake
 
-static const EngineOps with_our_victims = {
-    COMMON_OPS,
-    .can = {.use_own_disk = true, .find_zeros = true, .brake = true, .resize_pages = true},
-    .resize_pages = kernel_resize_pages};
+static const EngineOps with_our_victims = {COMMON_OPS,
+                                           .can = {.use_own_disk = true,
+                                                   .find_zeros = true,
+                                                   .brake = true,
+                                                   .resize_pages = true,
+                                                   .rescan = true},
+                                           .resize_pages = kernel_resize_pages,
+                                           .rescan = kernel_rescan};
 static const EngineOps with_the_kernels_victims = {
     COMMON_OPS,
     .can = {.use_own_disk = true, .find_zeros = true, .brake = true, .pick_victims = true},

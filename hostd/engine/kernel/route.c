@@ -19,12 +19,22 @@ bool kernel_pool_is_full(const KernelEngine *kernel)
 
 void kernel_brake(Engine *engine, Brake brake)
 {
-    Cgroup *cgroup = kernel_cgroup(kernel_of(engine));
+    KernelEngine *kernel = kernel_of(engine);
+    Cgroup *cgroup = kernel_cgroup(kernel);
 
-    if (cgroup && brake.is_on)
-        cgroup_brake(cgroup, brake.room_bytes + BRAKE_SLACK_BYTES, brake.room_bytes > 0);
-    else if (cgroup)
+    if (!cgroup)
+        return;
+    if (!brake.is_on) {
         cgroup_lift_brake(cgroup);
+        return;
+    }
+
+    /* What the VM reclaims from itself leaves its resident size at once, and joins its pool late.
+     */
+    uint64_t room_bytes =
+        size_less(brake.room_bytes, size_less(kernel_read_size(kernel, cgroup), brake.size_bytes));
+
+    cgroup_brake(cgroup, room_bytes + BRAKE_SLACK_BYTES, room_bytes > 0);
 }
 
 bool kernel_pool_wants_room(KernelEngine *kernel, EvictTarget target)

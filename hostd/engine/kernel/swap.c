@@ -40,6 +40,7 @@ void host_swap_read(HostSwap *swap)
         .zswap_is_on = enabled && *enabled == 'Y',
     };
     swap->zswap_is_full = swap->zswap_is_on && zswap_is_full();
+    swap->reads_ahead = !read_small_file(READAHEAD_PATH, pages, sizeof pages) || *pages != '0';
     swap->has_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "enabled");
     swap->has_shared_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "shmem_enabled");
     swap->khugepaged_reads_back = swap->has_huge_pages &&

@@ -12,6 +12,7 @@
 #define ZSWAP_DIR      "/sys/module/zswap/parameters/"
 #define ZSWAP_CAP_PATH ZSWAP_DIR "max_pool_percent"
 #define HUGE_PAGES_DIR "/sys/kernel/mm/transparent_hugepage/"
+#define READAHEAD_PATH "/proc/sys/vm/page-cluster"
 #define READ_BACK_PATH HUGE_PAGES_DIR "khugepaged/max_ptes_swap"
 
 typedef struct {
@@ -20,7 +21,8 @@ typedef struct {
     bool has_partition; /* only that can take a huge page whole */
     bool has_zswap;     /* the kernel was built with it */
     bool zswap_is_on;
-    bool zswap_is_full;  /* at its own cap, whatever the pool limit says */
+    bool zswap_is_full; /* at its own cap, whatever the pool limit says */
+    bool reads_ahead;
     bool has_huge_pages; /* for private memory that asks for them, as QEMU's does */
     bool has_shared_huge_pages;
     bool khugepaged_reads_back; /* evicted pages, to make a huge page of their region */
@@ -37,6 +39,7 @@ typedef struct {
     uint64_t file_bytes;    /* of file cache */
     uint64_t huge_bytes;    /* of transparent huge pages */
     uint64_t pushed_bytes;  /* that zswap has ever written to disk */
+    uint64_t loaded_bytes;  /* that have ever come back from it */
 } SwapUsage;
 
 void host_swap_read(HostSwap *swap);

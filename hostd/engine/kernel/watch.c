@@ -57,6 +57,18 @@ uint64_t kernel_measure(KernelEngine *kernel)
     return read_mapped(kernel);
 }
 
+uint64_t kernel_read_size(KernelEngine *kernel, const Cgroup *cgroup)
+{
+    SwapUsage usage;
+
+    cgroup_read_usage(cgroup, &usage);
+    LOCK_SCOPE(&kernel->lock);
+
+    int64_t resident_bytes = (int64_t)read_mapped(kernel) - kernel->overhead_bytes;
+
+    return (uint64_t)MAX(resident_bytes, 0) + usage.zswap_bytes + usage.cached_bytes;
+}
+
 /*
  * An evicted page that the swap cache still holds takes RAM as one in zswap does, so it counts as
  * pool, and writing the pool back frees it.
@@ -84,21 +96,23 @@ uint64_t kernel_disk_bytes(const KernelEngine *kernel)
 void kernel_stats(Engine *engine, EngineStats *stats)
 {
     KernelEngine *kernel = kernel_of(engine);
-    FrameCounts counts = frames_count(kernel->frames);
     uint64_t now_ns = clock_now_ns();
 
     LOCK_SCOPE(&kernel->lock);
     if (now_ns >= kernel->mapped_ns + MAPPED_FRESH_NS)
         read_mapped(kernel);
 
+    /* Under the lock, so that they are no older than the exchanges. */
+    FrameCounts counts = frames_count(kernel->frames);
+    uint64_t mistaken = exchanges_count_mistaken(&kernel->exchanges, counts.swap_ins_disk);
     int64_t resident_bytes = (int64_t)kernel->mapped_bytes - kernel->overhead_bytes;
 
     *stats = (EngineStats){
         .ram_bytes = kernel->ram_bytes,
         .resident_bytes = (uint64_t)CLAMP(resident_bytes, 0, (int64_t)kernel->ram_bytes),
         .metadata_bytes = sizeof *kernel + frames_metadata_bytes(kernel->frames),
-        .swap_ins_pool = counts.swap_ins_pool,
-        .swap_ins_disk = counts.swap_ins_disk,
+        .swap_ins_pool = counts.swap_ins_pool + mistaken,
+        .swap_ins_disk = counts.swap_ins_disk - mistaken,
         .evictions_pool = kernel->evictions_pool,
         .evictions_disk = kernel->evictions_disk,
         .pool_is_stuck = now_ns < kernel->stuck_until_ns,
@@ -131,6 +145,22 @@ int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode)
     return status;
 }
 
+static void follow_exchanges(KernelEngine *kernel)
+{
+    FrameCounts counts = frames_count(kernel->frames);
+
+    LOCK_SCOPE(&kernel->lock);
+
+    /* Readahead would count among the loads. */
+    bool is_known =
+        kernel->pass.number > 0 && kernel->usage.pushed_bytes > 0 && !kernel->host.reads_ahead;
+
+    exchanges_follow(&kernel->exchanges,
+                     (Returns){kernel->usage.loaded_bytes / frame_size_bytes(), kernel->own_reads,
+                               counts.swap_ins_pool, counts.swap_ins_disk},
+                     is_known);
+}
+
 static void end_pass(KernelEngine *kernel)
 {
     Pass *pass = &kernel->pass;
@@ -138,6 +168,7 @@ static void end_pass(KernelEngine *kernel)
     uint64_t resident_bytes = frames_to_bytes(frames_count(kernel->frames).resident);
     uint64_t mapped_bytes = kernel_measure(kernel);
 
+    follow_exchanges(kernel);
     pass->due_ns = pass->begun_ns +
                    (uint64_t)((double)pass->cpu_ns / (kernel->options.scan_cpu_budget * size));
     pass->next = 0;

@@ -2,6 +2,7 @@ foreach name, suites : {
   'grants': ['unit'],
   'kernel-cgroup': ['unit'],
   'kernel-elders': ['unit'],
+  'kernel-exchange': ['unit'],
   'kernel-frames': ['unit'],
   'kernel-lag': ['unit'],
   'kernel-route': ['unit'],

@@ -27,3 +27,12 @@ static inline const char *scratch_dir(void)
     g_test_queue_destroy(scratch_remove, dir);
     return dir;
 }
+
+static inline void scratch_put(const char *dir, const char *name, const char *text)
+{
+    g_autofree char *path = g_build_filename(dir, name, NULL);
+
+    g_assert_cmpint(g_mkdir_with_parents(dir, 0700), ==, 0);
+    g_assert_true(
+        g_file_set_contents_full(path, text, -1, G_FILE_SET_CONTENTS_CONSISTENT, 0600, NULL));
+}

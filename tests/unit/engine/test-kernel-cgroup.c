@@ -15,14 +15,6 @@ typedef struct {
     char *vm_dir;
 } Fixture;
 
-static void put(const char *dir, const char *name, const char *text)
-{
-    g_autofree char *path = g_build_filename(dir, name, NULL);
-
-    g_assert_cmpint(g_mkdir_with_parents(dir, 0700), ==, 0);
-    g_assert_true(g_file_set_contents_full(path, text, -1, G_FILE_SET_CONTENTS_NONE, 0600, NULL));
-}
-
 static void assert_holds(const char *dir, const char *name, const char *expected)
 {
     g_autofree char *path = g_build_filename(dir, name, NULL);
@@ -36,12 +28,12 @@ static void make_cgroup(const char *path, pid_t neighbour)
 {
     g_autofree char *members = g_strdup_printf("%d\n%d\n", getpid(), neighbour);
 
-    put(path, "cgroup.procs", members);
-    put(path, "memory.reclaim", "");
-    put(path, "memory.min", "4096\n");
-    put(path, "memory.high", "max\n");
-    put(path, "memory.swap.max", "max\n");
-    put(path, "memory.zswap.max", "max\n");
+    scratch_put(path, "cgroup.procs", members);
+    scratch_put(path, "memory.reclaim", "");
+    scratch_put(path, "memory.min", "4096\n");
+    scratch_put(path, "memory.high", "max\n");
+    scratch_put(path, "memory.swap.max", "max\n");
+    scratch_put(path, "memory.zswap.max", "max\n");
 }
 
 static void set_up(Fixture *fixture, G_GNUC_UNUSED const void *data)
@@ -51,7 +43,7 @@ static void set_up(Fixture *fixture, G_GNUC_UNUSED const void *data)
     fixture->vm_dir = g_build_filename(fixture->root, "vm", NULL);
     /* No process has that number, so like a kernel thread it runs no program. */
     make_cgroup(fixture->path, G_MAXINT);
-    put(fixture->vm_dir, "vm", "");
+    scratch_put(fixture->vm_dir, "vm", "");
 }
 
 static void tear_down(Fixture *fixture, G_GNUC_UNUSED const void *data)
@@ -81,7 +73,7 @@ static void test_puts_back(Fixture *fixture, G_GNUC_UNUSED const void *data)
     g_autoptr(Cgroup) cgroup = open_and_change(fixture);
 
     g_assert_cmpuint(cgroup_original(cgroup, CGROUP_MIN), ==, 4096);
-    put(fixture->path, "memory.swap.max", "65536\n");
+    scratch_put(fixture->path, "memory.swap.max", "65536\n");
     cgroup_let_go(cgroup);
     g_assert_false(cgroup_set(cgroup, CGROUP_MIN, 8192, NULL));
     assert_holds(fixture->path, "memory.min", "4096\n");
@@ -115,7 +107,7 @@ static void test_namesake(Fixture *fixture, G_GNUC_UNUSED const void *data)
     g_autofree char *old = g_strconcat(fixture->path, ".old", NULL);
 
     g_assert_cmpint(g_rename(fixture->path, old), ==, 0);
-    put(fixture->path, "memory.min", "777\n");
+    scratch_put(fixture->path, "memory.min", "777\n");
     g_assert_true(cgroup_put_back(fixture->vm_dir, NULL));
     assert_holds(fixture->path, "memory.min", "777\n");
 }
@@ -125,7 +117,7 @@ static void test_unknown_version(Fixture *fixture, G_GNUC_UNUSED const void *dat
     static const char record[] = "[vmtier]\nversion=2\n";
     g_autoptr(GError) error = NULL;
 
-    put(fixture->vm_dir, "cgroup", record);
+    scratch_put(fixture->vm_dir, "cgroup", record);
     g_assert_false(cgroup_put_back(fixture->vm_dir, &error));
     g_assert_error(error, VMTIER_ERROR, VMTIER_ERROR_VERSION);
     assert_holds(fixture->vm_dir, "cgroup", record);
@@ -135,14 +127,14 @@ static void test_shared(Fixture *fixture, G_GNUC_UNUSED const void *data)
 {
     g_autofree char *child = g_build_filename(fixture->path, "child", NULL);
 
-    put(child, "cgroup.type", "threaded\n");
+    scratch_put(child, "cgroup.type", "threaded\n");
     g_assert_true(cgroup_holds_alone(fixture->path, getpid(), NULL));
     g_assert_false(cgroup_holds_alone(fixture->path, getppid(), NULL));
 
-    put(child, "cgroup.type", "domain\n");
+    scratch_put(child, "cgroup.type", "domain\n");
     g_assert_null(cgroup_open(fixture->path, getpid(), fixture->vm_dir, NULL));
 
-    put(child, "cgroup.type", "threaded\n");
+    scratch_put(child, "cgroup.type", "threaded\n");
     make_cgroup(fixture->path, getppid());
     g_assert_null(cgroup_open(fixture->path, getpid(), fixture->vm_dir, NULL));
 }
@@ -152,9 +144,9 @@ static void test_usage(Fixture *fixture, G_GNUC_UNUSED const void *data)
     g_autoptr(Cgroup) cgroup = cgroup_open(fixture->path, getpid(), fixture->vm_dir, NULL);
     SwapUsage usage;
 
-    put(fixture->path, "memory.stat",
-        "anon 1000\nfile 700\nshmem 200\nzswap 30\nzswapped 90\nswapcached 400\n"
-        "inactive_anon 500\nactive_anon 950\n");
+    scratch_put(fixture->path, "memory.stat",
+                "anon 1000\nfile 700\nshmem 200\nzswap 30\nzswapped 90\nswapcached 400\n"
+                "inactive_anon 500\nactive_anon 950\n");
     cgroup_read_usage(cgroup, &usage);
     g_assert_cmpuint(usage.zswap_bytes, ==, 30);
     g_assert_cmpuint(usage.zswapped_bytes, ==, 90);
@@ -169,7 +161,7 @@ static void brake_at(const Fixture *fixture, Cgroup *cgroup, uint64_t current_mi
     g_autofree char *current = g_strdup_printf("%" G_GUINT64_FORMAT "\n", current_mib * MIB);
     g_autofree char *high = g_strdup_printf("%" G_GUINT64_FORMAT "\n", brake_near(high_mib * MIB));
 
-    put(fixture->path, "memory.current", current);
+    scratch_put(fixture->path, "memory.current", current);
     cgroup_brake(cgroup, 8 * MIB, false);
     assert_holds(fixture->path, "memory.high", high);
 }
@@ -200,7 +192,7 @@ static void test_own_high(Fixture *fixture, G_GNUC_UNUSED const void *data)
     g_autoptr(Cgroup) cgroup = cgroup_open(fixture->path, getpid(), fixture->vm_dir, NULL);
 
     brake_at(fixture, cgroup, 100, 108);
-    put(fixture->path, "memory.high", "1073741824\n");
+    scratch_put(fixture->path, "memory.high", "1073741824\n");
     cgroup_brake(cgroup, 0, true);
     cgroup_lift_brake(cgroup);
     cgroup_let_go(cgroup);

@@ -17,6 +17,7 @@ struct Scene {
     FrameCount frames;
     FrameCount budget;
     Ceiling ceiling;
+    FrameIndex cursor; /* a load's */
 };
 
 static void scene_clear(Scene *scene)
@@ -38,7 +39,7 @@ static Scene scene_new(RegionIndex regions, bool huge, void (*load)(Scene *scene
         rig->vm->sampler = TRACE_SAMPLER_EPT;
         rig->tracker = sim_vm_track(rig->vm, VM_CLASS_BE, &rig->options, NULL);
     }
-    return (Scene){rig, g_rand_new_with_seed(1), load, frames, 2 * frames, CEILING_NONE};
+    return (Scene){rig, g_rand_new_with_seed(1), load, frames, 2 * frames, CEILING_NONE, 0};
 }
 
 static void follow_orders(Scene *scene)
@@ -242,6 +243,82 @@ static void test_splits_that_the_host_undoes_are_tried_again(void)
     g_assert_cmpuint(count_huge(&scene, 0, 64), <, 8);
 }
 
+/* khugepaged joins the first region once it is split, and the engine does not notice by itself. */
+static enum {
+    AWAITS_SPLIT,
+    HAS_JOINED,
+    IS_FOUND_OUT
+} khugepaged;
+static const EngineOps *sim_ops;
+
+static void scattered_beside_khugepaged(Scene *scene)
+{
+    scattered(scene);
+    if (khugepaged == AWAITS_SPLIT && count_huge(scene, 0, 1) == 0)
+        khugepaged = HAS_JOINED;
+    if (khugepaged == HAS_JOINED)
+        rig_touch(scene->rig, 0, REGION_FRAMES, 1);
+}
+
+static void resize_beside_khugepaged(Engine *engine, FrameIndex first, bool huge)
+{
+    if (first == 0 && khugepaged == HAS_JOINED)
+        khugepaged = IS_FOUND_OUT;
+    sim_ops->resize_pages(engine, first, huge);
+}
+
+static void rescan_beside_khugepaged(Engine *engine, FrameIndex first)
+{
+    if (first == 0 && khugepaged == HAS_JOINED)
+        resize_beside_khugepaged(engine, first, true);
+}
+
+static void test_an_unseen_join_does_not_pass_for_dense_use(void)
+{
+    g_auto(Scene) scene = scene_new(8, true, scattered_beside_khugepaged);
+    static EngineOps ops;
+
+    sim_ops = scene.rig->vm->engine.ops;
+    ops = *sim_ops;
+    ops.can.rescan = true;
+    ops.rescan = rescan_beside_khugepaged;
+    ops.resize_pages = resize_beside_khugepaged;
+    scene.rig->vm->engine.ops = &ops;
+    scout(&scene, ROUNDS_PER_MINUTE);
+    g_assert_cmpint(khugepaged, ==, IS_FOUND_OUT);
+    g_assert_cmpuint(count_huge(&scene, 0, 8), ==, 0);
+}
+
+/* All frames in turn, in 6 s. */
+static void loop(Scene *scene)
+{
+    FrameCount step = scene->frames / (2 * ROUNDS_PER_PERIOD);
+
+    rig_touch(scene->rig, scene->cursor, step, 1);
+    scene->cursor = (scene->cursor + step) % scene->frames;
+}
+
+static void test_a_loop_is_joined_once_it_fits(void)
+{
+    g_auto(Scene) scene = scene_new(64, true, loop);
+    const SimVm *vm = scene.rig->vm;
+
+    scene.budget = 56 * REGION_FRAMES;
+    run(&scene, 2 * ROUNDS_PER_MINUTE);
+
+    uint64_t resizes = vm->resizes;
+    uint64_t regions = run(&scene, 2 * ROUNDS_PER_MINUTE) / REGION_FRAMES;
+
+    g_test_message("%lu resizes for %lu regions", vm->resizes - resizes, regions);
+    g_assert_cmpuint(regions, >, 100);
+    g_assert_cmpuint(vm->resizes - resizes, <, regions / 10);
+
+    /* Memory is still too tight for the joiner. */
+    scene.budget = 68 * REGION_FRAMES;
+    run(&scene, ROUNDS_PER_MINUTE);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), ==, 64);
+}
+
 static void test_sparse_are_split_and_joined_again(void)
 {
     g_auto(Scene) scene = scene_new(300, true, three_ranges);
@@ -340,6 +417,10 @@ int main(int argc, char **argv)
                     test_failed_splits_are_tried_again);
     g_test_add_func("/trials/splits-that-the-host-undoes-are-tried-again",
                     test_splits_that_the_host_undoes_are_tried_again);
+    g_test_add_func("/trials/huge/an-unseen-join-does-not-pass-for-dense-use",
+                    test_an_unseen_join_does_not_pass_for_dense_use);
+    g_test_add_func("/trials/huge/a-loop-is-joined-once-it-fits",
+                    test_a_loop_is_joined_once_it_fits);
     g_test_add_func("/trials/huge/budget-is-met-if-all-is-dense",
                     test_budget_is_met_if_all_is_dense);
     g_test_add_data_func("/trials/unseen-use-does-not-bounce", NULL,
