@@ -29,6 +29,8 @@ SETUPS: dict[str, rounds.Make] = {"pager": Pager, "tuned": rounds.tuned(Tuning(4
 LADDER = [round(100 * 0.92**step) for step in range(1, 14)]
 MOST_LATE_PERCENT, LEAST_BE_SHARE = 2, 0.5
 SLICES, SLICE_SECONDS = 50, 0.1
+# After the first cut, BE gets its pages back so slowly that the counters can pass for level.
+WARM_UP_SECONDS = 90
 
 
 def parse_options() -> argparse.Namespace:
@@ -47,14 +49,16 @@ def parse_options() -> argparse.Namespace:
 
 
 @contextlib.contextmanager
-def started(sizes: Sizes, values: Path, make: rounds.Make, seed: int) -> Iterator[Trial]:
+def started(sizes: Sizes, values: Path, make: rounds.Make, seed: int,
+            warm_up_seconds: float = 0) -> Iterator[Trial]:
     with Harness() as harness:
         setup = make(harness, sizes.lc_bytes + sizes.be_bytes)
         # The daemon gets all CPUs, and has to find its own way off LC's.
         setup.start()
         harness.on_close(lambda: os.sched_setaffinity(0, CPUS))
         os.sched_setaffinity(0, CPUS - {LC_CPU})
-        yield Trial(setup, Processes(setup, sizes, values, seed))
+        yield Trial(setup, Processes(setup, sizes, values, seed),
+                    warm_up_seconds=warm_up_seconds)
 
 
 def measure_unlimited(trial: Trial) -> Run:
@@ -87,7 +91,7 @@ def climb_down(trial: Trial, raw: Raw, tries: int) -> list[Run]:
 
 def measure(options: argparse.Namespace) -> dict[str, Any]:
     def play(make: rounds.Make, seed: int) -> dict[str, Run]:
-        with start(make, seed) as trial:
+        with start(make, seed, WARM_UP_SECONDS) as trial:
             return {name: trial.measure(case, options.tries) for name, case in CASES.items()
                     if name in options.case}
 

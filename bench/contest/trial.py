@@ -88,10 +88,12 @@ class Guests(abc.ABC):
 
 
 class Trial:
-    def __init__(self, setup: Free, guests: Guests, least_settle_seconds: float = 0) -> None:
+    def __init__(self, setup: Free, guests: Guests, least_settle_seconds: float = 0,
+                 warm_up_seconds: float = 0) -> None:
         self.setup = setup
         self.guests = guests
         self.least_settle_seconds = least_settle_seconds
+        self._warm_up_seconds = warm_up_seconds
 
     def _go_on(self, seconds: float) -> int:
         """Returns the peak of the RAM."""
@@ -158,6 +160,8 @@ class Trial:
         self.setup.throttle(case.throttled)
         self._lower(guests.own_bytes + int(case.lc_share * guests.lc_bytes +
                                            case.be_share * guests.be_bytes))
+        self._go_on(self._warm_up_seconds)
+        self._warm_up_seconds = 0
 
         def attempt() -> Run:
             self._settle()
