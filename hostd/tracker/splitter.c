@@ -57,8 +57,7 @@ static void follow_trial(Tracker *tracker, HugeRegion *region, const RegionUse *
         set_verdict(splitter, region, is_dense ? VERDICT_DENSE : VERDICT_GIVEN);
 }
 
-/* A loop that does not fit would have each region copied as it comes back, only to lose it again.
- */
+/* A loop that does not fit would have each region copied as it comes back, and lose it again. */
 static void join_unless_it_may_go_again(Tracker *tracker, RegionIndex index)
 {
     HugeRegion *region = region_at(tracker->splitter, index);
