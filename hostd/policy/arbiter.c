@@ -56,8 +56,8 @@ static const Stage stages[] = {
     {VM_CLASS_LC, SOURCE_REFUSED_IF_CALM},
     {VM_CLASS_BE, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_TRIAL},
-    {VM_CLASS_LC, SOURCE_TEPID},
     {VM_CLASS_BE, SOURCE_TEPID},
+    {VM_CLASS_LC, SOURCE_TEPID},
     {VM_CLASS_BE, SOURCE_WARM},
     {VM_CLASS_LC, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_POOL},
@@ -164,7 +164,7 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         if (stages[s].source == SOURCE_UNJUDGED && stages[s].class == VM_CLASS_BE &&
             !plan->is_patient)
             send_scouts(plan, MAX(need_bytes, headroom_bytes));
-        if (is_lc_tepid(stages[s]))
+        if (stages[s].source == SOURCE_TEPID && stages[s].class == VM_CLASS_BE)
             need_bytes = size_less(need_bytes, plan->optional_bytes);
         need_bytes = take_stage(plan, stages[s], need_bytes);
     }

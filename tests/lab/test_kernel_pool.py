@@ -32,6 +32,9 @@ def steady_pool_bytes(daemon):
 @pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
 def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     lc, be = scene.lc, scene.be
+    # This keeps the brake off. Under it, the loop device that serves as swap may have to reclaim.
+    (be.cgroup / "memory.high").write_text("1G")
+    harness.on_close(lambda: (be.cgroup / "memory.high").write_text("max"))
     # A slow lab cannot swap in at the default rate.
     daemon = scene.manage(harness, "pool-idle-after = 200s\n[policy]\nthrashing-rate = 0.4%\n")
     idle_at = time.monotonic() + 200
@@ -45,9 +48,9 @@ def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     pooled, written = lc.stat("zswap"), lc.written_bytes(scene.device)
     swap_ins = count_swap_ins(daemon, "lc")
     assert pooled > 16 * MIB
-    # From what BE needs, since it may hold several MiB more.
+    # From what BE needs, since it may hold several MiB more. LC's swap cache makes up for 3.
     vm = daemon.vm("lc")
-    daemon.cli("budget", vm["resident_bytes"] + vm["pool_bytes"] + (FILL_MIB - 9) * MIB)
+    daemon.cli("budget", vm["resident_bytes"] + vm["pool_bytes"] + (FILL_MIB - 15) * MIB)
 
     wait_for(lambda: lc.stat("zswap") < pooled - 6 * MIB, "LC's idle pages to leave the pool")
     assert time.monotonic() < idle_at, "for a VM that thrashes, a tenth of that time will do"

@@ -29,8 +29,8 @@ static void test_tepid_frames_go_before_warm_ones(void)
 
     scene.vms[BE].census.tepid_bytes = 40 * MIB;
     decide(&scene);
-    assert_mib(scene.orders[LC].evict_bytes, 30);
-    assert_mib(scene.orders[BE].evict_bytes, 20);
+    assert_mib(scene.orders[LC].evict_bytes, 10);
+    assert_mib(scene.orders[BE].evict_bytes, 40);
 }
 
 static void assert_be_gives_all(Scene scene)
