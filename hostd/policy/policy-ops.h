@@ -95,7 +95,5 @@ static inline uint32_t policy_random(Policy *policy)
     return (uint32_t)(policy->random_state >> 32);
 }
 
-/* At least 1. */
-Round policy_rounds_in(const Policy *policy, uint64_t duration_ns);
 /* Has a region sampled in this round and the next so many. */
 void policy_watch(Policy *policy, RegionIndex index, Round rounds);

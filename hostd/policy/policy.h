@@ -69,6 +69,9 @@ Policy *policy_new(const PolicyOptions *options, GError **error);
 void policy_free(Policy *policy);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(Policy, policy_free)
 
+/* At least 1. */
+Round policy_rounds_in(const Policy *policy, uint64_t duration_ns);
+
 /* Never shrinks. */
 bool policy_grow(Policy *policy, RegionIndex region_count, GError **error);
 RegionIndex policy_region_count(const Policy *policy);

@@ -360,11 +360,10 @@ static size_t pick(Tracker *tracker, Warmth warmth, FrameIndex *frames, size_t m
     max = MIN(max, ENGINE_BATCH_FRAMES);
     catch_up(tracker, warmth, max);
     if (warmth == WARMTH_ANY && policy_counts(tracker->policy).cold < max) {
-        const PolicyOptions *options = &tracker->options.policy;
-
         tracker->reached_warm = true;
         tracker->loses_warm_until =
-            tracker->sweep.number + (Round)(options->cold_after_ns / policy_round_ns(options));
+            tracker->sweep.number +
+            policy_rounds_in(tracker->policy, tracker->options.policy.cold_after_ns);
     }
 
     size_t count = policy_pick(tracker->policy, warmth, frames, max);

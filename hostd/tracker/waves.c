@@ -26,9 +26,9 @@ static void average_spare(Tracker *tracker, float *by_heat)
 {
     Splitter *splitter = tracker->splitter;
     const PolicyOptions *options = &tracker->options.policy;
-    Round life = (Round)(verdict_life_ns(options) / policy_round_ns(options));
+    Round life = policy_rounds_in(tracker->policy, verdict_life_ns(options));
     /* One stall of QEMU fails a whole wave of splits, and says nothing of those regions. */
-    Round retry = MIN((Round)(options->cold_after_ns / policy_round_ns(options)), life);
+    Round retry = MIN(policy_rounds_in(tracker->policy, options->cold_after_ns), life);
     float sums[2] = {GUESS_WEIGHT * ALL, GUESS_WEIGHT * ALL / 2},
           counts[2] = {GUESS_WEIGHT, GUESS_WEIGHT};
 
