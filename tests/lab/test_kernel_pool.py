@@ -32,7 +32,7 @@ def steady_pool_bytes(daemon):
 @pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
 def test_idle_pool_goes_to_disk_for_a_be_vm_that_is_short(harness, scene):
     lc, be = scene.lc, scene.be
-    # This keeps the brake off. Under it, the loop device that serves as swap may have to reclaim.
+    # This keeps the brake off, so that the daemon alone makes room.
     (be.cgroup / "memory.high").write_text("1G")
     harness.on_close(lambda: (be.cgroup / "memory.high").write_text("max"))
     # A slow lab cannot swap in at the default rate.
