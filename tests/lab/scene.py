@@ -38,8 +38,8 @@ class Scene:
     def settings(self):
         return [self.lc.settings(), self.be.settings()]
 
-    def manage(self, harness, config=""):
-        daemon = harness.daemon("1GiB", libvirtd=self.libvirtd, tiers=[], config=CONFIG + config)
+    def manage(self, harness, config="", base=CONFIG):
+        daemon = harness.daemon("1GiB", libvirtd=self.libvirtd, tiers=[], config=base + config)
         harness.on_close(lambda: daemon.running and daemon.stop())
         for name in "lc", "be":
             daemon.cli("set", name, "--class", name, "--min", "0", "--max", "none",

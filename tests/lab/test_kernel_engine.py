@@ -304,6 +304,19 @@ def test_written_pages_are_freed_without_the_kernels_reclaim(harness, scene):
     assert (be.stat("pgsteal") - reclaimed) * PAGE < FILL_MIB // 4 * MIB
 
 
+@pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="a trace needs a sampler")
+def test_what_the_kernel_takes_from_a_be_vm_counts_as_on_disk(harness, scene):
+    """Whichever look at the page table finds it gone. A trace looks as it splits huge pages."""
+    be = scene.be
+    assert be.domain.workload.rewrite().bad == 0
+    daemon = scene.manage(harness, base="[kernel]\nscan-cpu-budget = 0.01%\n")
+    (be.cgroup / "memory.reclaim").write_text("32M")
+    daemon.cli("trace", "be", harness.directory / "trace", "--duration", "1s")
+
+    vm = daemon.vm("be")
+    assert vm["evictions_pool"] == 0 and vm["evictions_disk"] * PAGE > 8 * MIB
+
+
 @pytest.mark.parametrize("daemon_runs", [True, False], ids=["watched", "between-two-looks"])
 def test_be_vm_cannot_outgrow_a_slow_swap(harness, scene, daemon_runs):
     be, grower = scene.be, scene.be.domain.new_workload("grower")

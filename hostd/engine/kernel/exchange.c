@@ -3,8 +3,7 @@
 
 #include <glib.h>
 
-/* A load can fall into one pass and its swap-in into the next, so about eight are taken together.
- */
+/* A load and its swap-in can fall into different passes, so about eight are taken together. */
 #define KEPT (7.0 / 8)
 
 static double count_mistaken(const Exchanges *exchanges, uint64_t sent_to_disk)

@@ -23,8 +23,7 @@ typedef struct {
     double mistaken;                    /* up to `last` */
 } Exchanges;
 
-/* After each pass over the page table. Unless its loads are evidence, all count as they were sent.
- */
+/* After each pass. Unless its loads are evidence, all swap-ins count as they were sent. */
 void exchanges_follow(Exchanges *exchanges, Returns now, bool is_evidence);
 /* How many of these swap-ins came from the pool. Neither that nor the rest ever falls. */
 uint64_t exchanges_count_mistaken(const Exchanges *exchanges, uint64_t sent_to_disk);

@@ -30,6 +30,7 @@ typedef struct Frames Frames;
 typedef struct {
     bool to_disk;  /* frames that have left went to disk, and not to zswap */
     bool zeros;    /* or they held only zeros, and take no room in either */
+    bool as_sent;  /* the caller knows which; if not, kernel_scan() goes by the VM's class */
     bool unasked;  /* frames that are back were not touched by the guest */
     bool thorough; /* look for evicted frames of shared RAM that have been discarded since */
     bool first;    /* nothing is an event */

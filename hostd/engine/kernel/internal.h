@@ -130,7 +130,7 @@ int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode);
 /* Reads the kernel's counters afresh, and returns the process's mapped bytes. */
 uint64_t kernel_measure(KernelEngine *kernel);
 /* Guest RAM and pool as they are now. Any thread may ask, even while a move waits for the disk. */
-uint64_t kernel_read_size(KernelEngine *kernel, const Cgroup *cgroup);
+uint64_t kernel_read_size(KernelEngine *kernel);
 void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk);
 uint64_t kernel_disk_bytes(const KernelEngine *kernel);
 

@@ -65,7 +65,7 @@ static int page_out(KernelEngine *kernel, const FrameIndex *frames, size_t count
     }
 
     uint64_t pushed_out = is_written ? kernel_count_pushed_out(kernel) : 0;
-    ScanMode mode = {.to_disk = route == ROUTE_DISK, .zeros = are_zeros};
+    ScanMode mode = {.to_disk = route == ROUTE_DISK, .zeros = are_zeros, .as_sent = true};
     int status = kernel_set_route(kernel, route) ? 0 : -EPERM;
 
     /* Linux 6.1 spares a page that has been referenced, and clears the reference. */

@@ -29,10 +29,9 @@ void kernel_brake(Engine *engine, Brake brake)
         return;
     }
 
-    /* What the VM reclaims from itself leaves its resident size at once, and joins its pool late.
-     */
-    uint64_t room_bytes =
-        size_less(brake.room_bytes, size_less(kernel_read_size(kernel, cgroup), brake.size_bytes));
+    /* What the VM reclaims from itself leaves its resident size before it joins its pool. */
+    uint64_t size_bytes = brake.room_bytes > 0 ? kernel_read_size(kernel) : 0;
+    uint64_t room_bytes = size_less(brake.room_bytes, size_less(size_bytes, brake.size_bytes));
 
     cgroup_brake(cgroup, room_bytes + BRAKE_SLACK_BYTES, room_bytes > 0);
 }

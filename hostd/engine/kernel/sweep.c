@@ -118,7 +118,7 @@ uint64_t kernel_free_written(KernelEngine *kernel)
     if (stays_clean)
         kernel_map(kernel, frames + 1, count - 1);
     kernel_advise(kernel, frames, stays_clean ? count : 1, MADV_PAGEOUT);
-    kernel_scan_regions(kernel, frames, count, (ScanMode){.to_disk = true});
+    kernel_scan_regions(kernel, frames, count, (ScanMode){.to_disk = true, .as_sent = true});
     kernel->unswept_bytes += frames_to_bytes(count) - freed_bytes;
     kernel_measure(kernel);
     kernel_assume_unless_shown(kernel, &before, 0, MIN(freed_bytes, before.cached_bytes));

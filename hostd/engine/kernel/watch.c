@@ -33,7 +33,15 @@ static uint64_t read_mapped(KernelEngine *kernel)
     return kernel->mapped_bytes;
 }
 
-uint64_t kernel_measure(KernelEngine *kernel)
+/* Needs the lock. */
+static uint64_t resident_size(const KernelEngine *kernel)
+{
+    int64_t bytes = (int64_t)kernel->mapped_bytes - kernel->overhead_bytes;
+
+    return (uint64_t)CLAMP(bytes, 0, (int64_t)kernel->ram_bytes);
+}
+
+static SwapUsage read_usage(KernelEngine *kernel)
 {
     SwapUsage usage;
 
@@ -44,7 +52,12 @@ uint64_t kernel_measure(KernelEngine *kernel)
     /* Splitting a huge page of shared RAM unmaps all of it. */
     if (frames_has_shared_ram(kernel->frames))
         usage.cached_bytes += usage.unmapped_shared_bytes;
+    return usage;
+}
 
+uint64_t kernel_measure(KernelEngine *kernel)
+{
+    SwapUsage usage = read_usage(kernel);
     bool in_vain = !stat_lag_correct(&kernel->lag, &usage, clock_now_ns());
 
     if (usage.cached_bytes < NOISE_BYTES)
@@ -57,16 +70,13 @@ uint64_t kernel_measure(KernelEngine *kernel)
     return read_mapped(kernel);
 }
 
-uint64_t kernel_read_size(KernelEngine *kernel, const Cgroup *cgroup)
+uint64_t kernel_read_size(KernelEngine *kernel)
 {
-    SwapUsage usage;
+    SwapUsage usage = read_usage(kernel);
 
-    cgroup_read_usage(cgroup, &usage);
     LOCK_SCOPE(&kernel->lock);
-
-    int64_t resident_bytes = (int64_t)read_mapped(kernel) - kernel->overhead_bytes;
-
-    return (uint64_t)MAX(resident_bytes, 0) + usage.zswap_bytes + usage.cached_bytes;
+    read_mapped(kernel);
+    return resident_size(kernel) + usage.zswap_bytes + usage.cached_bytes;
 }
 
 /*
@@ -105,11 +115,10 @@ void kernel_stats(Engine *engine, EngineStats *stats)
     /* Under the lock, so that they are no older than the exchanges. */
     FrameCounts counts = frames_count(kernel->frames);
     uint64_t mistaken = exchanges_count_mistaken(&kernel->exchanges, counts.swap_ins_disk);
-    int64_t resident_bytes = (int64_t)kernel->mapped_bytes - kernel->overhead_bytes;
 
     *stats = (EngineStats){
         .ram_bytes = kernel->ram_bytes,
-        .resident_bytes = (uint64_t)CLAMP(resident_bytes, 0, (int64_t)kernel->ram_bytes),
+        .resident_bytes = resident_size(kernel),
         .metadata_bytes = sizeof *kernel + frames_metadata_bytes(kernel->frames),
         .swap_ins_pool = counts.swap_ins_pool + mistaken,
         .swap_ins_disk = counts.swap_ins_disk - mistaken,
@@ -135,6 +144,9 @@ void kernel_count_evictions(KernelEngine *kernel, uint64_t count, bool to_disk)
 
 int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode)
 {
+    if (!mode.as_sent)
+        mode.to_disk = kernel->resting_route == ROUTE_DISK || !kernel->host.zswap_is_on;
+
     int status = frames_scan(kernel->frames, first, mode);
     uint64_t found = frames_count(kernel->frames).departures - kernel->counted_departures;
     uint64_t expected = MIN(found, kernel->unseen_departures);
@@ -217,6 +229,7 @@ bool kernel_first_pass(KernelEngine *kernel, GError **error)
     kernel_measure(kernel);
     /* If zswap has any of its pages, each may be there; writing back finds out. */
     ScanMode mode = {.first = true,
+                     .as_sent = true,
                      .to_disk = kernel->cgroup && kernel->usage.zswapped_bytes < NOISE_BYTES};
 
     do
@@ -265,7 +278,6 @@ bool kernel_maintain(Engine *engine)
     }
 
     bool more = kernel_sweep(kernel);
-    ScanMode mode = {.to_disk = kernel->resting_route == ROUTE_DISK || !kernel->host.zswap_is_on};
 
-    return (pass_is_due(kernel, now_ns) && continue_pass(kernel, mode) > 0) || more;
+    return (pass_is_due(kernel, now_ns) && continue_pass(kernel, (ScanMode){0}) > 0) || more;
 }
