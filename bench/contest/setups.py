@@ -57,6 +57,8 @@ class Free:
 
     has_limit = False
     shared_ram = False
+    # On top of a case's RAM. Such a set-up explains a loss, and is no contestant.
+    extra_bytes = 0
 
     def __init__(self, harness: Harness, guest_bytes: int) -> None:
         """Before the guests start, which will take so much in all."""

@@ -158,8 +158,8 @@ class Trial:
     def measure(self, case: Case, most_tries: int = MOST_TRIES) -> Run:
         guests, start = self.guests, self.guests.clock()
         self.setup.throttle(case.throttled)
-        self._lower(guests.own_bytes + int(case.lc_share * guests.lc_bytes +
-                                           case.be_share * guests.be_bytes))
+        self._lower(self.setup.extra_bytes + guests.own_bytes +
+                    int(case.lc_share * guests.lc_bytes + case.be_share * guests.be_bytes))
         self._go_on(self._warm_up_seconds)
         self._warm_up_seconds = 0
 

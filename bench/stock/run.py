@@ -41,8 +41,15 @@ class Emulated(Kernel):
         "[kernel]\nscan-cpu-budget = 10%\n")
 
 
+class Refunded(Emulated):
+    """Gets back what the daemon takes, and what it leaves unused beyond the 1% of `tuned`."""
+
+    extra_bytes = 8 * MIB
+
+
 SETUPS: dict[str, rounds.Make] = {"kernel": Emulated, "tuned": rounds.tuned(Tuning(45, 20, 3)),
-                                  "default": Default, "again": Emulated, "free": Free}
+                                  "default": Default, "again": Emulated, "free": Free,
+                                  "refunded": Refunded}
 
 
 def parse_options() -> argparse.Namespace:
