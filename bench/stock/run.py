@@ -149,6 +149,9 @@ def main() -> None:
                                     ("lc_swap_ins_vs_itself", "again", "LC swap-ins", None),
                                     ("disk_reads_vs_itself", "again", "pages read", None)):
         results.add_ratio(report, raw, key, ("kernel", peer), measures[what], "a second", target)
+    for key, what in ("lc_swap_ins", "LC swap-ins"), ("disk_reads", "pages read"):
+        results.add_ratio(report, raw, f"refunded_{key}_vs_tuned", ("refunded", "tuned"),
+                          measures[what], "a second")
     plot(raw, measures, "Redis beside PageRank, KVM guests in the lab",
          report.finish().with_suffix(".svg"))
 
