@@ -28,3 +28,6 @@ def pytest_runtest_makereport():
     report = (yield).get_result()
     if report.failed:
         report.sections.append(("blocked threads", "\n".join(blocked_threads())))
+        report.sections.append(("reads and writes in flight", "".join(
+            f"{path.parent.name} {path.read_text()}"
+            for path in sorted(Path("/sys/block").glob("*/inflight")))))
