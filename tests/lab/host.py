@@ -149,7 +149,7 @@ def boot_and_run(command: list[str], version: str, disk: Optional[Path], boot: i
             "-kernel", str(kernel.vmlinuz), "-initrd", str(build_initramfs(harness, kernel)),
             "-append", f"{COMMAND_LINE} oops=panic panic=-1", "-device", "virtio-rng-pci",
             "-serial", f"file:{console}", "-serial", "stdio", *pulse.arguments(),
-            # With it, a disk raises no further interrupt after one that the emulator has lost.
+            # With event_idx on, one lost interrupt would be the last that a disk raises.
             "-global", "virtio-blk-pci.event_idx=off",
             "-drive", f"file={make_scratch_disk(harness)},format=raw,if=virtio,cache=unsafe",
             *(debian_root(job, disk, kernel) if disk else []),
