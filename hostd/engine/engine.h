@@ -73,6 +73,7 @@ typedef struct {
     uint64_t throttled_faults;   /* faults that had to wait for room */
     bool scanning;               /* something reads all of RAM: samples mean nothing now */
     bool pool_is_stuck;          /* write_back has lately freed nothing: do not count on it */
+    bool pool_overflows;         /* victims have lately sent pages to disk for want of room */
     uint64_t cold_bytes;         /* a guess, from an engine that can pick_victims */
     uint64_t scan_filled_bytes;  /* holes that a scan has filled, for reopen_holes */
     uint64_t host_swapped_bytes; /* the part of resident_bytes that the host's own swap has taken */

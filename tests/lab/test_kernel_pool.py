@@ -88,12 +88,12 @@ def test_pages_that_were_on_disk_reach_the_pool_again(harness, scene):
 
 
 @pytest.mark.skipif(not HAS_IDLE_TRACKING, reason="without a sampler, reclaim chooses the pages")
-def test_a_full_pool_gives_up_idle_pages_for_new_victims(harness, scene):
+def test_a_full_pool_gives_up_old_pages_for_new_victims(harness, scene):
     lc = scene.lc
     newer = lc.domain.new_workload("newer")
     lc.domain.workload.rewrite()
-    # Victims pass a nearly full pool only while some VM pays in swap-ins.
-    daemon = scene.manage(harness, "pool-idle-after = 30s\n[policy]\nidle-swap-in-limit = 0%\n")
+    # Room is made only while some VM pays in swap-ins. No page gets to count as idle.
+    daemon = scene.manage(harness, "pool-idle-after = 10h\n[policy]\nidle-swap-in-limit = 0%\n")
     daemon.cli("reclaim", "be", "all")
     daemon.cli("reclaim", "lc", "all")
     newer.fill(16)
@@ -105,7 +105,6 @@ def test_a_full_pool_gives_up_idle_pages_for_new_victims(harness, scene):
     written = lc.written_bytes(scene.device)
     daemon.cli("budget", used_bytes(daemon) * 11 // 10)
     holds_for(lambda: lc.written_bytes(scene.device) - written < MIB, "no page goes to disk", 10)
-    # For the budget, idle pages would go to disk anyway.
     vm = daemon.vm("lc")
     daemon.cli("set", "lc", "--max", vm["resident_bytes"] + vm["pool_bytes"] - 16 * MIB)
     wait_for(lambda: lc.present_share(victims) < 0.5, "the newer pages to go")

@@ -17,6 +17,9 @@
 /* For so long, nobody counts on a pool that could not be written back. */
 #define STUCK_NS (10 * NS_PER_SECOND)
 
+/* A pool that is kept at its limit is just under it for most of the time. */
+#define OVERFLOW_NS (30 * NS_PER_SECOND)
+
 /* Where the cgroup's settings send a page that is swapped out. */
 typedef enum {
     ROUTE_POOL, /* zswap, or nowhere */
@@ -99,6 +102,7 @@ typedef struct {
     uint64_t evictions_pool;
     uint64_t evictions_disk;
     uint64_t stuck_until_ns; /* writing the pool back frees nothing */
+    uint64_t overflows_until_ns;
     char *cgroup_problem;
     char *failure; /* of the last change to the settings */
 } KernelEngine;
@@ -125,6 +129,7 @@ void kernel_stats(Engine *engine, EngineStats *stats);
 bool kernel_maintain(Engine *engine);
 /* The rest need work. */
 bool kernel_first_pass(KernelEngine *kernel, GError **error);
+void kernel_look_for_returns(KernelEngine *kernel);
 /* Scans one region, and counts what has left it. */
 int kernel_scan(KernelEngine *kernel, FrameIndex first, ScanMode mode);
 /* Reads the kernel's counters afresh, and returns the process's mapped bytes. */
@@ -140,7 +145,8 @@ uint64_t kernel_disk_bytes(const KernelEngine *kernel);
 uint64_t kernel_stale_pool_bytes(const KernelEngine *kernel, const FrameCounts *counts);
 /* The rest need work. */
 void kernel_note_pushed_out(KernelEngine *kernel, size_t sent, uint64_t pushed_out);
-uint64_t kernel_count_still(const KernelEngine *kernel);
+/* Whether the pool's oldest frames can be found, to make room for new victims. */
+bool kernel_knows_oldest(const KernelEngine *kernel);
 void kernel_follow_pool(KernelEngine *kernel, uint64_t now_ns);
 
 /* route.c */
@@ -181,11 +187,13 @@ uint64_t kernel_count_pushed_out(const KernelEngine *kernel);
  */
 void kernel_note_writes(KernelEngine *kernel, const FrameIndex *frames, const uint64_t *pages,
                         size_t count, uint64_t pushed_out);
-/* Both return the swap cache that they have freed. They may leave the route at the disk. */
+/* Both return the swap cache that they have freed. They may leave the route open to the disk. */
 uint64_t kernel_free_written(KernelEngine *kernel);
-uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes);
+uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes, Route route);
 /* Frees some of what has been written to disk; returns whether there is more. */
 bool kernel_sweep(KernelEngine *kernel);
+/* Before more victims go. */
+void kernel_sweep_ahead(KernelEngine *kernel);
 /* After a move and a new measurement, which may not show yet what that has freed. */
 void kernel_assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, uint64_t zswap_bytes,
                                 uint64_t cached_bytes);

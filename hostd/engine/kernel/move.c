@@ -165,23 +165,55 @@ static int move_pool_to_disk(KernelEngine *kernel)
     return page_out(kernel, frames, count, ROUTE_DISK, false);
 }
 
-/* Sends still frames to disk in the place of so many victims, which may compress half as well. */
+/*
+ * Sends the oldest frames to disk in the place of so many victims, which may compress half as well.
+ * If the victims went there instead, zswap would soon write its oldest itself; see stale.c.
+ */
 static bool make_room(KernelEngine *kernel, size_t count)
 {
     size_t moved = 0;
 
-    for (int went = 1; went > 0 && moved < 2 * count && kernel_count_still(kernel) > 0;) {
-        went = move_pool_to_disk(kernel);
-        moved += (size_t)MAX(went, 0);
+    while (moved < 2 * count && kernel_knows_oldest(kernel)) {
+        int went = move_pool_to_disk(kernel);
+
+        if (went <= 0)
+            break;
+        moved += (size_t)went;
+        if (moved >= count && !host_zswap_is_full())
+            break;
     }
     return moved >= count;
+}
+
+/* A cut can fill the rest between two checks of the host, and then victims would stay in RAM. */
+static void follow_zswap_cap(KernelEngine *kernel)
+{
+    bool is_full =
+        kernel->resting_route == ROUTE_POOL ? host_zswap_is_full() : kernel->host.zswap_is_full;
+
+    LOCK_SCOPE(&kernel->lock);
+    kernel->host.zswap_is_full = is_full;
+    if (kernel_pool_is_full(kernel) && kernel->host.zswap_is_on)
+        kernel->overflows_until_ns = clock_now_ns() + OVERFLOW_NS;
+}
+
+static int send_victims(KernelEngine *kernel, const FrameIndex *frames, size_t count,
+                        EvictTarget target)
+{
+    Route route;
+
+    if (kernel_pool_wants_room(kernel, target) && make_room(kernel, count))
+        return page_out(kernel, frames, count,
+                        target == EVICT_TO_POOL ? ROUTE_POOL : ROUTE_POOL_OR_DISK, false);
+    return kernel_choose_route(kernel, target, &route)
+               ? page_out(kernel, frames, count, route, target == EVICT_ZEROS)
+               : 0;
 }
 
 int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTarget target)
 {
     KernelEngine *kernel = kernel_of(engine);
     FrameIndex zeros[ENGINE_BATCH_FRAMES];
-    Route route;
 
     if (target == EVICT_ZEROS) {
         size_t found = 0;
@@ -194,12 +226,15 @@ int kernel_evict(Engine *engine, const FrameIndex *frames, size_t count, EvictTa
     }
 
     LOCK_SCOPE(&kernel->work);
-    if (kernel_pool_wants_room(kernel, target) && make_room(kernel, count))
-        return page_out(kernel, frames, count,
-                        target == EVICT_TO_POOL ? ROUTE_POOL : ROUTE_POOL_OR_DISK, false);
-    return kernel_choose_route(kernel, target, &route)
-               ? page_out(kernel, frames, count, route, target == EVICT_ZEROS)
-               : 0;
+    if (target == EVICT_ZEROS)
+        return send_victims(kernel, frames, count, target);
+    kernel_sweep_ahead(kernel);
+    follow_zswap_cap(kernel);
+
+    int went = send_victims(kernel, frames, count, target);
+
+    kernel_look_for_returns(kernel);
+    return went;
 }
 
 /*
@@ -213,11 +248,12 @@ static int64_t free_cache_first(KernelEngine *kernel, uint64_t size_bytes)
     kernel_stats(&kernel->engine, &stats);
 
     bool only_ours = stats.stale_pool_bytes > 0 || kernel->unswept_bytes > 0;
+    Route route = only_ours ? kernel->resting_route : ROUTE_DISK;
 
-    if (!kernel_set_route(kernel, only_ours ? kernel->resting_route : ROUTE_DISK))
+    if (!kernel_set_route(kernel, route))
         return -ENOTSUP;
     return (int64_t)kernel_drop_swap_cache(
-        kernel, only_ours ? MIN(size_bytes, kernel->unswept_bytes) : size_bytes);
+        kernel, only_ours ? MIN(size_bytes, kernel->unswept_bytes) : size_bytes, route);
 }
 
 int64_t kernel_write_back(Engine *engine, uint64_t pool_bytes)

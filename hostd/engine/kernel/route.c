@@ -3,8 +3,8 @@
 #include "engine/kernel/internal.h"
 
 /*
- * Writing the pool back means reading pages that may be on disk already. So while memory is short,
- * victims pass the pool by from here on, which is clear of where write-back starts.
+ * While memory is short, the pool counts as full from here on, which is clear of where write-back
+ * starts. Victims then take the place of older pages, or pass the pool by.
  */
 #define OVERFLOW_FILL 0.92
 /* What a VM may add under the brake. The cgroup charges 64 pages ahead for each of 16 vCPUs. */

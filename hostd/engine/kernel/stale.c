@@ -20,11 +20,11 @@ static uint64_t count_absent(const KernelEngine *kernel, const FrameCounts *coun
     return size_less(counts->pooled, kernel->usage.zswapped_bytes / frame_size_bytes());
 }
 
-uint64_t kernel_count_still(const KernelEngine *kernel)
+bool kernel_knows_oldest(const KernelEngine *kernel)
 {
     FrameCounts counts = frames_count(kernel->frames);
 
-    return kernel->pool_rests ? 0 : size_less(counts.still, count_absent(kernel, &counts));
+    return count_absent(kernel, &counts) < counts.pooled / 4;
 }
 
 /*
@@ -47,8 +47,10 @@ void kernel_note_pushed_out(KernelEngine *kernel, size_t sent, uint64_t pushed_o
 
 uint64_t kernel_stale_pool_bytes(const KernelEngine *kernel, const FrameCounts *counts)
 {
+    uint64_t absent = count_absent(kernel, counts);
     uint64_t frames = MAX(counts->still, kernel->elders_are_stale ? counts->elders : 0);
-    uint64_t bytes = frames_to_bytes(size_less(frames, count_absent(kernel, counts)));
+    /* zswap writes the oldest, and those would be read from disk in vain. */
+    uint64_t bytes = frames >= 2 * absent ? frames_to_bytes(frames - absent) : 0;
     double share = (double)bytes / (double)MAX(kernel->usage.zswapped_bytes, 1U);
 
     return kernel->pool_rests || share < LEAST_STALE_SHARE

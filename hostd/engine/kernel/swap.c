@@ -15,7 +15,7 @@ static bool allows_huge_pages(const char *path)
 }
 
 /* Once at its cap, it takes no page until it is back under nine tenths of that. */
-static bool zswap_is_full(void)
+bool host_zswap_is_full(void)
 {
     char percent[16];
 
@@ -39,7 +39,7 @@ void host_swap_read(HostSwap *swap)
         .has_zswap = enabled != NULL,
         .zswap_is_on = enabled && *enabled == 'Y',
     };
-    swap->zswap_is_full = swap->zswap_is_on && zswap_is_full();
+    swap->zswap_is_full = swap->zswap_is_on && host_zswap_is_full();
     swap->reads_ahead = !read_small_file(READAHEAD_PATH, pages, sizeof pages) || *pages != '0';
     swap->has_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "enabled");
     swap->has_shared_huge_pages = allows_huge_pages(HUGE_PAGES_DIR "shmem_enabled");

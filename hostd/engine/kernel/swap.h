@@ -43,6 +43,7 @@ typedef struct {
 } SwapUsage;
 
 void host_swap_read(HostSwap *swap);
+bool host_zswap_is_full(void);
 /* The pages that zswap has ever written to disk, for the whole host. Unlike a cgroup's, it is
  * exact. */
 uint64_t host_swap_count_write_backs(void);

@@ -13,6 +13,8 @@
 /* What a disk of 3 GB/s writes in 10 ms. Any more are left to memory.reclaim. */
 #define MOST_WRITES 8192U
 #define SWEEP_BYTES (2 * MIB)
+/* Reclaim takes 64 pages at a time, whatever it is asked for. */
+#define LEAST_RECLAIM_BYTES (256 * KIB)
 
 void kernel_assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, uint64_t zswap_bytes,
                                 uint64_t cached_bytes)
@@ -23,8 +25,8 @@ void kernel_assume_unless_shown(KernelEngine *kernel, const SwapUsage *before, u
     kernel_measure(kernel);
 }
 
-/* Returns the swap cache that it has freed. */
-static uint64_t reclaim_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
+/* Returns the swap cache that it has freed. The route is for pages that it takes in error. */
+static uint64_t reclaim_swap_cache(KernelEngine *kernel, uint64_t size_bytes, Route route)
 {
     uint64_t mapped_bytes = kernel_measure(kernel);
     SwapUsage before = kernel->usage;
@@ -32,6 +34,8 @@ static uint64_t reclaim_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
     size_bytes = MIN(size_bytes, size_less(before.cached_bytes, before.writing_bytes));
     if (size_bytes == 0)
         return 0;
+    /* Barred from the disk and turned down by zswap, reclaim would go on to unmap the whole VM. */
+    kernel_set_route(kernel, route == ROUTE_POOL ? ROUTE_POOL_OR_DISK : route);
 
     bool done = cgroup_reclaim(kernel->cgroup, size_bytes) == 0;
 
@@ -125,12 +129,13 @@ uint64_t kernel_free_written(KernelEngine *kernel)
     return freed_bytes;
 }
 
-uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes)
+uint64_t kernel_drop_swap_cache(KernelEngine *kernel, uint64_t size_bytes, Route route)
 {
     uint64_t freed_bytes = kernel_free_written(kernel);
 
-    return freed_bytes > 0 || kernel->writes->len > 0 ? freed_bytes
-                                                      : reclaim_swap_cache(kernel, size_bytes);
+    return freed_bytes > 0 || kernel->writes->len > 0
+               ? freed_bytes
+               : reclaim_swap_cache(kernel, size_bytes, route);
 }
 
 /* zswap also writes pages for the kernel's own reclaim, and leaves those in the swap cache too. */
@@ -154,10 +159,23 @@ bool kernel_sweep(KernelEngine *kernel)
 
     /*
      * Reclaim is asked for no more than we have written. What it takes in error goes where the
-     * VM's class says, so an LC page causes no new write.
+     * VM's class says, so an LC page causes no new write while zswap has room.
      */
-    uint64_t freed_bytes = kernel_drop_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES));
+    uint64_t freed_bytes = kernel_drop_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES),
+                                                  kernel->resting_route);
 
     kernel_rest(kernel);
     return freed_bytes > 0;
+}
+
+/* Until then the last victims have freed nothing, and a steady run of writes would put that off. */
+void kernel_sweep_ahead(KernelEngine *kernel)
+{
+    if (!kernel_cgroup(kernel) ||
+        (kernel->writes->len == 0 && kernel->unswept_bytes < LEAST_RECLAIM_BYTES))
+        return;
+    kernel_free_written(kernel);
+    if (kernel->unswept_bytes >= LEAST_RECLAIM_BYTES)
+        reclaim_swap_cache(kernel, MIN(kernel->unswept_bytes, SWEEP_BYTES), kernel->resting_route);
+    kernel_rest(kernel);
 }

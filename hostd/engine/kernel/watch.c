@@ -14,6 +14,10 @@
 #define LONGEST_REST_NS  (30 * NS_PER_SECOND)
 #define THOROUGH_PASSES  16U
 #define CPU_BUDGET_BYTES (16 * GIB)
+/* The policy looks once in about this time. Beyond 1 GiB or so, the CPU budget asks for more. */
+#define EVICTING_REST_NS (200 * NS_PER_MS)
+/* About as long as a whole batch takes to compress. */
+#define EVICTING_SLICES 3U
 
 /*
  * Nothing tells how much of a VM the kernel takes for cold. With most of it presumed so, each VM
@@ -125,6 +129,7 @@ void kernel_stats(Engine *engine, EngineStats *stats)
         .evictions_pool = kernel->evictions_pool,
         .evictions_disk = kernel->evictions_disk,
         .pool_is_stuck = now_ns < kernel->stuck_until_ns,
+        .pool_overflows = now_ns < kernel->overflows_until_ns,
         .nodes.allowed =
             kernel->host_nodes & ~kernel->nodes ? kernel->host_nodes & kernel->nodes : 0,
     };
@@ -248,6 +253,20 @@ static bool pass_is_due(KernelEngine *kernel, uint64_t now_ns)
     return now_ns >= pass->due_ns && (kernel_measure(kernel) != pass->mapped_bytes ||
                                       kernel->usage.huge_bytes != pass->huge_bytes ||
                                       pass->outdated || now_ns >= pass->begun_ns + LONGEST_REST_NS);
+}
+
+/*
+ * A frame that has come back is often the best victim, but only once a pass has found it. Evictions
+ * that follow each other closely would keep the passes waiting for seconds.
+ */
+void kernel_look_for_returns(KernelEngine *kernel)
+{
+    uint64_t now_ns = clock_now_ns();
+    bool goes_on = kernel->pass.next > 0 || (now_ns >= kernel->pass.begun_ns + EVICTING_REST_NS &&
+                                             pass_is_due(kernel, now_ns));
+
+    for (unsigned slice = 0; goes_on && slice < EVICTING_SLICES; slice++)
+        goes_on = continue_pass(kernel, (ScanMode){0}) > 0;
 }
 
 static void check_host(KernelEngine *kernel)

@@ -36,6 +36,16 @@ static void test_a_full_pool_takes_only_zeros_and_what_the_operator_sends(void)
     g_assert_cmpint(route_of(1.1, true, true, EVICT_ZEROS), ==, ROUTE_POOL);
 }
 
+static void test_idle_pages_stay_if_zswap_may_have_written_most(void)
+{
+    KernelEngine kernel = {.usage = {.zswapped_bytes = frames_to_bytes(1000), .zswap_bytes = MIB}};
+
+    g_assert_cmpuint(kernel_stale_pool_bytes(&kernel, &(FrameCounts){.pooled = 1250, .still = 500}),
+                     ==, MIB / 4);
+    g_assert_cmpuint(kernel_stale_pool_bytes(&kernel, &(FrameCounts){.pooled = 1300, .still = 500}),
+                     ==, 0);
+}
+
 static void test_write_back_rests_once_zswap_chooses_the_pages(void)
 {
     KernelEngine kernel = {.lock = PTHREAD_MUTEX_INITIALIZER,
@@ -65,5 +75,7 @@ int main(int argc, char **argv)
                     test_a_full_pool_takes_only_zeros_and_what_the_operator_sends);
     g_test_add_func("/kernel/route/write-back-rests-once-zswap-chooses-the-pages",
                     test_write_back_rests_once_zswap_chooses_the_pages);
+    g_test_add_func("/kernel/route/idle-pages-stay-if-zswap-may-have-written-most",
+                    test_idle_pages_stay_if_zswap_may_have_written_most);
     return g_test_run();
 }

@@ -30,6 +30,7 @@ static void set_up(Fixture *fixture, G_GNUC_UNUSED const void *data)
     scratch_put(dir, "cgroup.procs", members);
     scratch_put(dir, "memory.reclaim", "");
     scratch_put(dir, "memory.high", "max\n");
+    scratch_put(dir, "memory.zswap.writeback", "1\n");
     fixture->kernel = (KernelEngine){.layout = layout,
                                      .frames = frames_new(getpid(), layout, NULL),
                                      .status_fd = -1,
@@ -88,6 +89,31 @@ static void test_sweep(Fixture *fixture, G_GNUC_UNUSED const void *data)
     g_assert_cmpuint(sweep_after(kernel, MIB + MIB / 2), ==, MIB / 2);
 }
 
+static void test_sweep_has_the_disk(Fixture *fixture, G_GNUC_UNUSED const void *data)
+{
+    KernelEngine *kernel = &fixture->kernel;
+
+    g_assert_true(kernel_set_route(kernel, ROUTE_POOL));
+    g_assert_cmpuint(number_in(kernel, "memory.zswap.writeback"), ==, 0);
+    put_stat(kernel, 0);
+    kernel_drop_swap_cache(kernel, MIB, ROUTE_POOL);
+    g_assert_cmpuint(number_in(kernel, "memory.reclaim"), ==, MIB);
+    g_assert_cmpuint(number_in(kernel, "memory.zswap.writeback"), ==, 1);
+}
+
+static void test_sweep_ahead(Fixture *fixture, G_GNUC_UNUSED const void *data)
+{
+    KernelEngine *kernel = &fixture->kernel;
+
+    put_stat(kernel, 0);
+    kernel_sweep_ahead(kernel);
+    g_assert_cmpuint(number_in(kernel, "memory.reclaim"), ==, 0);
+    kernel->unswept_bytes = MIB;
+    kernel_sweep_ahead(kernel);
+    g_assert_cmpuint(number_in(kernel, "memory.reclaim"), ==, MIB);
+    g_assert_cmpuint(kernel->unswept_bytes, ==, 0);
+}
+
 static void test_brake(Fixture *fixture, G_GNUC_UNUSED const void *data)
 {
     KernelEngine *kernel = &fixture->kernel;
@@ -111,6 +137,10 @@ int main(int argc, char **argv)
     g_test_init(&argc, &argv, NULL);
     g_test_add("/kernel/sweep/what-zswap-writes-for-others-is-freed-once", Fixture, NULL, set_up,
                test_sweep, tear_down);
+    g_test_add("/kernel/sweep/reclaim-is-never-barred-from-the-disk", Fixture, NULL, set_up,
+               test_sweep_has_the_disk, tear_down);
+    g_test_add("/kernel/sweep/comes-before-more-victims", Fixture, NULL, set_up, test_sweep_ahead,
+               tear_down);
     g_test_add("/kernel/sweep/unseen-swap-cache-is-no-room-for-the-brake", Fixture, NULL, set_up,
                test_brake, tear_down);
     return g_test_run();
