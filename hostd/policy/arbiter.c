@@ -56,8 +56,8 @@ static const Stage stages[] = {
     {VM_CLASS_LC, SOURCE_REFUSED_IF_CALM},
     {VM_CLASS_BE, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_TRIAL},
-    {VM_CLASS_BE, SOURCE_TEPID},
     {VM_CLASS_LC, SOURCE_TEPID},
+    {VM_CLASS_BE, SOURCE_TEPID},
     {VM_CLASS_BE, SOURCE_WARM},
     {VM_CLASS_LC, SOURCE_UNJUDGED},
     {VM_CLASS_LC, SOURCE_POOL},
@@ -157,6 +157,7 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
     }
     /* A little more than needed, so that frames go in batches and not one for each fault. */
     need_bytes += MIN(headroom_bytes / 2, BATCH_BYTES);
+    plan_spare_overflowing(plan, need_bytes);
     for (size_t s = 0; s < G_N_ELEMENTS(stages) && need_bytes > 0; s++) {
         /* That takes seconds and its yield is unknown, so the plan does not count on it. */
         if (stages[s].source == SOURCE_COLD)
@@ -164,7 +165,7 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
         if (stages[s].source == SOURCE_UNJUDGED && stages[s].class == VM_CLASS_BE &&
             !plan->is_patient)
             send_scouts(plan, MAX(need_bytes, headroom_bytes));
-        if (stages[s].source == SOURCE_TEPID && stages[s].class == VM_CLASS_BE)
+        if (is_lc_tepid(stages[s]))
             need_bytes = size_less(need_bytes, plan->optional_bytes);
         need_bytes = take_stage(plan, stages[s], need_bytes);
     }

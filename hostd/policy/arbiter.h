@@ -55,6 +55,7 @@ typedef struct {
     uint64_t resident_bytes;
     uint64_t pool_bytes;
     uint64_t stale_pool_bytes; /* the part of that which holds idle pages */
+    bool pool_overflows;       /* what goes to its pool sends other pages to disk */
     bool disk_usable;          /* a tier can take pages of this VM now */
     bool stalled;  /* its last orders freed nothing, so the others have to stand in for it */
     bool scanning; /* it is being migrated, saved or dumped */

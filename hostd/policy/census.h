@@ -10,7 +10,7 @@ typedef enum {
     WARMTH_IDLE,    /* untouched for long enough to be saved without pressure */
     WARMTH_COLD,    /* not expected to be used again soon */
     WARMTH_REFUSED, /* cold, but the pool has turned it down */
-    WARMTH_TEPID,   /* cold, or warm and expected after half of that time; none that is refused */
+    WARMTH_TEPID,   /* cold, or warm and expected after a quarter of that time; none refused */
     WARMTH_ANY,
 } Warmth;
 
@@ -24,6 +24,8 @@ typedef enum {
 /* Each step is a wait a third of an octave longer than the last, from cold-after to hours. */
 #define COLD_STEPS            30U
 #define COLD_STEPS_PER_OCTAVE 3U
+/* And so many lead down from there. */
+#define TEPID_STEPS (2 * COLD_STEPS_PER_OCTAVE)
 
 /*
  * Cold, refused, unjudged and warm add up to the resident bytes. Other frames that an eviction has
@@ -35,11 +37,13 @@ typedef struct {
     uint64_t unjudged_bytes; /* not seen in use, or only as part of a huge page; and not known to be
                                 cold */
     uint64_t warm_bytes;
-    uint64_t tepid_bytes; /* the part of warm that is WARMTH_TEPID */
-    uint64_t idle_bytes;  /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
-    uint64_t zero_bytes;  /* pages of zeros that are not known to be in use; part of the four */
+    uint64_t idle_bytes; /* the part of cold that is WARMTH_IDLE; 0 without proactive saving */
+    uint64_t zero_bytes; /* pages of zeros that are not known to be in use; part of the four */
     /* The part of cold that is not expected for so many steps more. 0 where that is unknown. */
     uint64_t colder_bytes[COLD_STEPS];
+    /* The part of warm that is up to so many steps from cold, and one more. */
+    uint64_t tepid_bytes[TEPID_STEPS];
+    uint64_t awaited_bytes;          /* evicted, and expected back soon: what the VM lacks */
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double swap_in_bytes_per_hour;   /* and the last hour */

@@ -6,10 +6,8 @@
 #define BISECTION_STEPS 48
 /* So much in a minute is 17 reads a second. A shell command in the guest can cause that. */
 #define STRAY_BYTES (4 * MIB)
-/* A prefetched frame counts as unjudged until it has been armed and read: about two periods. */
-#define JUDGING_SECONDS 6.0
-/* Writing back is slow, so a burst is not left to it. Orders are renewed every 10 ms. */
-#define MOST_STALE_BYTES (4 * MIB)
+/* Any VM has a few frames that do not compress. More show that the pool is no place for it. */
+#define REFUSED_DIVISOR 8U
 
 FenceRole plan_role(const Plan *plan, size_t i)
 {
@@ -58,20 +56,27 @@ static uint64_t all_cold(const ArbiterVm *vm)
     return vm->census.cold_bytes + (vm->disk_usable ? vm->census.refused_bytes : 0);
 }
 
-/* Those that a BE job has just read back are its working set, although no sample says so yet. */
-static uint64_t maybe_unused(const ArbiterVm *vm)
-{
-    double returned_bytes =
-        vm->class == VM_CLASS_BE ? vm->census.swap_in_bytes_per_second * JUDGING_SECONDS : 0;
-
-    return size_less(vm->census.unjudged_bytes, (uint64_t)returned_bytes);
-}
-
 /* Sparing a VM ends its swap-ins, and it must not have to prove them anew each minute. */
-static bool comes_back(const ArbiterVm *vm, const ArbiterOrder *order)
+bool frames_come_back(const ArbiterVm *vm, const ArbiterOrder *order)
 {
     return order->pays && (vm->census.swap_in_bytes_per_minute > STRAY_BYTES ||
                            vm->census.swap_in_bytes_per_hour > 16 * STRAY_BYTES);
+}
+
+/*
+ * A BE job that is short has just read these back, or had their huge page split. They are likely
+ * its working set, although no sample says so yet.
+ */
+static uint64_t maybe_unused(const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    bool is_short = vm->class == VM_CLASS_BE && (order->thrashing || frames_come_back(vm, order));
+
+    return is_short ? 0 : vm->census.unjudged_bytes;
+}
+
+static uint64_t all_tepid(const Plan *plan, const ArbiterVm *vm)
+{
+    return vm->census.tepid_bytes[TEPID_STEPS - 1 - plan->spared_steps];
 }
 
 /* How much a VM has in a source and in all the colder ones. */
@@ -80,12 +85,20 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
 {
     const Census *census = &vm->census;
     uint64_t all_cold_bytes = all_cold(vm);
-    uint64_t tepid_bytes =
-        source == SOURCE_TEPID || order->warmth == WARMTH_TEPID ? census->tepid_bytes : 0;
+    uint64_t tepid_bytes = source == SOURCE_TEPID ? all_tepid(plan, vm) : 0;
 
+    /* Those that have been ordered are not to use up the unjudged. */
+    if (source != SOURCE_TEPID && order->warmth == WARMTH_TEPID)
+        tepid_bytes = size_less(order->zero_bytes + order->evict_bytes, all_cold_bytes);
+    if (plan->overflow_step > 0 && vm->class == VM_CLASS_LC && vm->pool_overflows &&
+        source <= SOURCE_REFUSED_IF_CALM) {
+        unsigned step = MAX(plan->overflow_step, source == SOURCE_COLDER ? plan->step : 0);
+
+        return order->thrashing ? 0 : census->colder_bytes[step];
+    }
     switch (source) {
     case SOURCE_COLD_FOR_GOOD:
-        return order->thrashing || comes_back(vm, order) ? 0 : census->cold_bytes;
+        return order->thrashing || frames_come_back(vm, order) ? 0 : census->cold_bytes;
     case SOURCE_COLDER:
         return order->thrashing ? 0 : census->colder_bytes[plan->step];
     case SOURCE_COLD_IF_CALM:
@@ -97,7 +110,7 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
     case SOURCE_TRIAL:
     case SOURCE_UNJUDGED:
     case SOURCE_TEPID:
-        return MAX(all_cold_bytes, MIN(all_cold_bytes + maybe_unused(vm) + tepid_bytes,
+        return MAX(all_cold_bytes, MIN(all_cold_bytes + maybe_unused(vm, order) + tepid_bytes,
                                        size_less(vm->resident_bytes, WORKING_BYTES)));
     case SOURCE_WARM:
         return size_less(vm->resident_bytes, WORKING_BYTES);
@@ -111,10 +124,10 @@ static uint64_t lc_tepid_left(const Plan *plan, const ArbiterVm *vm, const Arbit
 {
     const Census *census = &vm->census;
 
-    if (!plan->pool_has_room || order->thrashing || census->refused_bytes > 0 ||
-        order->warmth == WARMTH_ANY)
+    if (!plan->pool_has_room || order->thrashing || order->warmth == WARMTH_ANY ||
+        census->refused_bytes > all_tepid(plan, vm) / REFUSED_DIVISOR)
         return 0;
-    return size_less(census->cold_bytes + census->tepid_bytes,
+    return size_less(census->cold_bytes + all_tepid(plan, vm),
                      order->zero_bytes + order->evict_bytes);
 }
 
@@ -281,67 +294,6 @@ uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes)
         need_bytes = size_less(need_bytes, bytes);
     }
     return need_bytes;
-}
-
-static uint64_t take_at_most(Plan *plan, Stage stage, uint64_t need_bytes, uint64_t most_bytes)
-{
-    uint64_t bytes = MIN(need_bytes, most_bytes);
-
-    return need_bytes - bytes + plan_take(plan, stage, bytes);
-}
-
-/* What a class has that is so many steps colder than cold. */
-static uint64_t offer_at(const Plan *plan, VmClass class, unsigned step)
-{
-    Plan colder = *plan;
-
-    colder.step = step;
-    return step < COLD_STEPS ? plan_offer(&colder, (Stage){class, SOURCE_COLDER}) : 0;
-}
-
-uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes)
-{
-    bool spares_swap_ins = false;
-
-    for (size_t i = 0; i < plan->count && plan->spares_lc; i++)
-        spares_swap_ins |= comes_back(&plan->vms[i], &plan->orders[i]);
-
-    return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_STALE_POOL}, need_bytes,
-                        spares_swap_ins ? MOST_STALE_BYTES : 0);
-}
-
-/*
- * A large job may take minutes to come round, so all of it counts as cold, and yet all that goes
- * comes back. An LC frame that will wait longer goes to the pool in its place, as it would for a
- * faster job. That costs two fifths of the stall for each byte freed, or less.
- */
-uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
-{
-    unsigned step = COLD_STEPS - 1;
-
-    if (need_bytes == 0 || !plan->pool_exists ||
-        plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_COLD_IF_CALM}) == 0)
-        return need_bytes;
-    /* Both classes give from their cold end, down to the step that meets the need. */
-    while (step > 0 &&
-           offer_at(plan, VM_CLASS_BE, step) + offer_at(plan, VM_CLASS_LC, step) < need_bytes)
-        step--;
-
-    uint64_t bytes = MAX(size_less(need_bytes, offer_at(plan, VM_CLASS_BE, step)),
-                         offer_at(plan, VM_CLASS_LC, step + 1));
-    Plan colder = *plan;
-
-    colder.step = step;
-    if (offer_at(plan, VM_CLASS_LC, step) == 0)
-        return need_bytes;
-    return take_at_most(&colder, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes, bytes);
-}
-
-/* Without warm BE frames, a trial comes first. */
-uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes)
-{
-    return take_at_most(plan, (Stage){VM_CLASS_LC, SOURCE_TEPID}, need_bytes,
-                        plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_WARM}));
 }
 
 void plan_drop_useless_trials(Plan *plan)

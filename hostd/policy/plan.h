@@ -43,6 +43,8 @@ typedef struct {
     bool spares_lc;          /* the limit is only the budget */
     uint64_t optional_bytes; /* of the headroom: no warm frame goes for these */
     unsigned step;           /* for SOURCE_COLDER */
+    unsigned overflow_step;  /* from which the frames of an overflowing LC VM count as cold */
+    unsigned spared_steps;   /* the warmest of the tepid ones, which do not count as such */
     bool is_patient;         /* nobody waits for the room */
 } Plan;
 
@@ -55,10 +57,17 @@ Destination plan_destination(const Plan *plan, const ArbiterVm *vm, bool last_re
 uint64_t plan_offer(const Plan *plan, Stage stage);
 /* Takes from those with the most memory per share, and returns what is still needed. */
 uint64_t plan_take(Plan *plan, Stage stage, uint64_t need_bytes);
-/* The same for the stages in which LC VMs stand in for BE VMs, as far as those would have given. */
+/* The last step. What no trial would help with is ordered at once. */
+void plan_drop_useless_trials(Plan *plan);
+/* Whether a VM's evicted frames keep returning. */
+bool frames_come_back(const ArbiterVm *vm, const ArbiterOrder *order);
+
+/* stand-in.c */
+
+/* As plan_take(), as far as BE VMs would have given. */
 uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes);
 uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes);
 /* The same for idle pages in LC pools, which stand in for any frames that would come back. */
 uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes);
-/* The last step. What no trial would help with is ordered at once. */
-void plan_drop_useless_trials(Plan *plan);
+/* Sets overflow_step for this need. */
+void plan_spare_overflowing(Plan *plan, uint64_t need_bytes);

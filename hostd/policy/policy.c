@@ -158,12 +158,13 @@ static void count_swap_ins(const Policy *policy, Region *region, const RegionBit
             region->swap_ins[offset / 2] += 1U << (offset % 2 * 4);
 }
 
-void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update)
+unsigned policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update)
 {
     Region *region = policy_region(policy, index);
     RegionChange change = {
         .update = update, .first = !region->updated, .resized = region->huge != update->huge};
     uint64_t news = change.resized || (change.first && region_bits_any(&update->evicted));
+    RegionBits taken;
 
     region->updated = true;
     for (unsigned w = 0; w < REGION_WORDS; w++) {
@@ -173,11 +174,12 @@ void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update
 
         change.arrived.words[w] = now & (~was | events);
         change.left.words[w] = was & ~now;
+        taken.words[w] = was & (update->evicted.words[w] | update->swapped_in.words[w]);
         region->armed.words[w] &= now & ~events;
         news |= (was ^ now) | events;
     }
     if (!news)
-        return;
+        return 0;
 
     policy->resident += region_bits_count(&update->resident) - region_bits_count(&region->resident);
     region->resident = update->resident;
@@ -189,6 +191,7 @@ void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update
         policy_watch(policy, index, 1);
     }
     policy->ops->update(policy, index, &change);
+    return region_bits_count(&taken);
 }
 
 bool policy_wants_samples(const Policy *policy)

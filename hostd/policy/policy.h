@@ -43,7 +43,8 @@ typedef struct {
     FrameCount colder[COLD_STEPS]; /* as in Census */
     FrameCount idle;               /* part of cold */
     FrameCount refused;            /* cold, and offered in vain; not part of cold */
-    FrameCount tepid;              /* warm, but only just */
+    FrameCount tepid[TEPID_STEPS]; /* as in Census */
+    FrameCount awaited;            /* likewise; no part of resident */
     FrameCount unjudged;
     FrameCount
         untouched;   /* sampled and never seen in use, but not yet for long enough to be cold */
@@ -80,7 +81,8 @@ RegionIndex policy_region_count(const Policy *policy);
 void policy_begin_round(Policy *policy, Round round, Sampling sampling);
 /* At ease, ageing passes lie further apart, and picks do not bring the next one forward. */
 void policy_ease(Policy *policy, bool is_at_ease);
-void policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update);
+/* Returns how many frames have been evicted without its knowledge. */
+unsigned policy_update(Policy *policy, RegionIndex index, const RegionUpdate *update);
 /* Whether any region may want a sample in this round, should no update bring news. */
 bool policy_wants_samples(const Policy *policy);
 /* The later round in which the next ageing pass is due, if no frame is picked until then. */

@@ -258,14 +258,20 @@ static bool observe_untouched(Reuse *reuse, const Visit *visit, FrameIndex frame
     return alike->arm;
 }
 
-/* It only waits. Most frames of a VM under pressure are such, and few of them alike. */
-static void observe_evicted(Reuse *reuse, const Visit *visit, FrameIndex frame)
+/*
+ * It only waits. Most frames of a VM under pressure are such, and few of them alike. Returns
+ * whether it is awaited. That takes in the first octave of cold: a job is slow for what it lacks.
+ */
+static bool observe_evicted(Reuse *reuse, const Visit *visit, FrameIndex frame)
 {
     History history = load_history(reuse, frame);
 
     learn_wait(reuse, visit, (Before){history, true}, 1, false);
-    reuse_region(reuse, frame / REGION_FRAMES)->age[frame % REGION_FRAMES] =
-        span_advance(history.age, visit->from, visit->to);
+    history.age = span_advance(history.age, visit->from, visit->to);
+    reuse_region(reuse, frame / REGION_FRAMES)->age[frame % REGION_FRAMES] = history.age;
+    return history.certainty > 0 && span_value(history.age) < 2 * reuse->quiet_times.cold_after &&
+           forecast_level(&reuse->forecast, history) + FORECAST_LEVELS_PER_OCTAVE >=
+               reuse->warm_level;
 }
 
 static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,
@@ -280,7 +286,7 @@ static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,
         unsigned bucket = buckets_get(&reuse->buckets, frame);
 
         if (bucket == BUCKET_EVICTED)
-            observe_evicted(reuse, visit, frame);
+            reuse_region(reuse, index)->awaited += observe_evicted(reuse, visit, frame);
         if (bucket == BUCKET_ABSENT || bucket == BUCKET_EVICTED)
             continue;
         if (is_touched)
@@ -330,7 +336,10 @@ void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched,
     Reuse *reuse = (Reuse *)policy;
     Visit visit = visit_to(reuse, index);
     const Region *region = visit.region;
+    ReuseRegion *own = reuse_region(reuse, index);
 
+    reuse->awaited -= own->awaited;
+    own->awaited = 0;
     unseen_update(visit.unseen, &reuse->unseen_times, policy->round, &region->resident,
                   &(RegionBits){0});
     /* It may have lost frames to an eviction since its last update. */
@@ -338,6 +347,7 @@ void reuse_observe(Policy *policy, RegionIndex index, const RegionBits *touched,
         observe_huge(reuse, &visit, index, region_bits_any(touched), arm);
     else
         observe_small(reuse, &visit, index, touched, arm);
+    reuse->awaited += own->awaited;
 }
 
 void reuse_armed(Policy *policy, RegionIndex index, const RegionBits *armed)

@@ -19,7 +19,7 @@ G_STATIC_ASSERT(COLD_STEPS_PER_OCTAVE == FORECAST_LEVELS_PER_OCTAVE);
 /* The level after the last that is tepid. */
 static unsigned tepid_end(const Reuse *reuse)
 {
-    return MIN(reuse->warm_level + FORECAST_LEVELS_PER_OCTAVE, reuse->hot_level);
+    return MIN(reuse->warm_level + TEPID_STEPS, reuse->hot_level);
 }
 
 static void order_buckets(Reuse *reuse)
@@ -166,15 +166,21 @@ static void reuse_evicted(Policy *policy, FrameIndex frame, bool gone)
 }
 
 /* Frames on trial have these levels too. While they are many, no pick should come here. */
-static FrameCount count_tepid(const Reuse *reuse)
+static void count_tepid(const Reuse *reuse, FrameCount *tepid)
 {
-    FrameCount all = 0, touched = 0;
+    FrameCount all = 0, touched = 0, usable = 0;
 
-    for (unsigned level = reuse->warm_level; level < tepid_end(reuse); level++) {
-        all += reuse->buckets.members[BUCKET_LEVEL_0 + level];
-        touched += reuse->buckets.marked[BUCKET_LEVEL_0 + level];
+    for (unsigned step = 0; step < TEPID_STEPS; step++) {
+        unsigned level = reuse->warm_level + step;
+
+        if (level < tepid_end(reuse)) {
+            all += reuse->buckets.members[BUCKET_LEVEL_0 + level];
+            touched += reuse->buckets.marked[BUCKET_LEVEL_0 + level];
+        }
+        if (touched >= all - all / 8)
+            usable = touched;
+        tepid[step] = usable;
     }
-    return touched >= all - all / 8 ? touched : 0;
 }
 
 static void reuse_counts(const Policy *policy, PolicyCounts *counts)
@@ -191,7 +197,8 @@ static void reuse_counts(const Policy *policy, PolicyCounts *counts)
     }
     counts->idle = members[BUCKET_IDLE];
     counts->refused = members[BUCKET_REFUSED];
-    counts->tepid = count_tepid(reuse);
+    count_tepid(reuse, counts->tepid);
+    counts->awaited = MIN(reuse->awaited, members[BUCKET_EVICTED]);
     counts->unjudged = members[BUCKET_UNJUDGED] + members[BUCKET_UNASKED];
     counts->untouched = members[BUCKET_ON_TRIAL];
     for (unsigned bucket = BUCKET_LEVEL_0 + reuse->warm_level; bucket < BUCKET_COUNT; bucket++)

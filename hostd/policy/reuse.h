@@ -29,6 +29,7 @@ typedef struct {
     Span age[REGION_FRAMES];
     Span mean_wait[REGION_FRAMES];
     Round held_until;
+    uint16_t awaited; /* evicted frames, as of the last sample */
     Unseen unseen;
 } ReuseRegion;
 
@@ -49,6 +50,7 @@ typedef struct {
     UnseenTimes unseen_times;
     Round idle_rounds; /* 0 without proactive saving */
     Round revised;
+    FrameCount awaited; /* in all regions */
     double rest_rounds;
 } Reuse;
 

@@ -121,7 +121,7 @@ struct Tracker {
     Policy *policy;
     EngineLayout *layout;
     RegionIndex catch_up_cursor;
-    Round loses_warm_until; /* cold-after from the last pick that ran out of cold frames */
+    Round loses_warm_until; /* cold-after from when any but cold frames last went */
     TraceFeed *trace;
     Splitter *splitter; /* NULL unless huge pages can be split and judged */
     bool warned_of_growth;
@@ -253,6 +253,7 @@ void tracker_follow_layout(Tracker *tracker);
 void tracker_update_region(Tracker *tracker, RegionIndex index, RegionUpdate *update,
                            bool scanning);
 void tracker_publish_counts(Tracker *tracker);
+void tracker_note_warm_loss(Tracker *tracker);
 
 /* These need the lock too, and do nothing without a trace. None blocks. */
 void trace_feed_add_update(TraceFeed *feed, RegionIndex index, const RegionUpdate *update);

@@ -35,9 +35,16 @@ static void average_spare(Tracker *tracker, float *by_heat)
     for (RegionIndex index = 0; index < splitter->count; index++) {
         HugeRegion *region = region_at(splitter, index);
 
+        /* It was joined while far sparser ones were to be had, and those may be gone. */
+        bool was_passed_over =
+            region->is_known && region->is_huge && region->spare >= LEAST_PROMISE;
+
         if (region->verdict == VERDICT_GIVEN &&
             tracker->sweep.number > region->since + (region->has_resisted ? retry : life)) {
             region->is_known = false;
+            set_verdict(splitter, region, VERDICT_NONE);
+        } else if (region->verdict == VERDICT_GIVEN && was_passed_over &&
+                   tracker->sweep.number > region->since + retry) {
             set_verdict(splitter, region, VERDICT_NONE);
         }
         sums[region->is_hot] += region->is_known ? (float)region->spare : 0;
@@ -82,7 +89,7 @@ static void survey(Tracker *tracker, RegionIndex *by_promise)
             weight += nearness;
             sum += nearness * (float)region_at(splitter, sides[side])->spare;
         }
-        region->promise = (uint8_t)(sum / weight);
+        region->promise = region->is_known ? region->spare : (uint8_t)(sum / weight);
         region->is_hopeless = region->promise < LEAST_PROMISE;
         recount(splitter, region);
         by_promise[region->promise]++;

@@ -218,7 +218,8 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         tracker.census.cold_bytes = mover.pool_refuses ? 0 : stats.cold_bytes;
         tracker.census.refused_bytes = stats.cold_bytes - tracker.census.cold_bytes;
         tracker.census.warm_bytes = stats.resident_bytes - stats.cold_bytes;
-        tracker.census.unjudged_bytes = tracker.census.tepid_bytes = 0;
+        tracker.census.unjudged_bytes = 0;
+        memset(tracker.census.tepid_bytes, 0, sizeof tracker.census.tepid_bytes);
         memset(tracker.census.colder_bytes, 0, sizeof tracker.census.colder_bytes);
     }
 
@@ -234,6 +235,7 @@ static void measure_engine(Vm *vm, bool tiers_have_room, uint64_t now_ns, VmUsag
         .resident_bytes = stats.resident_bytes + stuck_bytes,
         .pool_bytes = stats.pool_bytes - stuck_bytes,
         .stale_pool_bytes = size_less(stats.stale_pool_bytes, stuck_bytes),
+        .pool_overflows = stats.pool_overflows,
         .disk_usable = vm_disk_has_room(vm, tiers_have_room),
         .stalled = mover.stalled || mover.overdue,
         .scanning = stats.scanning,

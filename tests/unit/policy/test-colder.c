@@ -109,6 +109,23 @@ static void test_an_idle_be_vm_gives_before_lc(void)
     assert_mib(scene.orders[2].evict_bytes, 40);
 }
 
+static void test_a_full_pool_takes_only_what_waits_far_longer(void)
+{
+    Scene scene = scene_with_slow_loop();
+
+    set_colder(&scene.vms[LC], 10, 9 + 2 * COLD_STEPS_PER_OCTAVE);
+    scene.vms[BE].census.awaited_bytes = 401 * MIB;
+    assert_lc_gives(scene, 30);
+    scene.vms[LC].pool_overflows = true;
+    assert_lc_gives(scene, 10);
+    scene.vms[BE].census.swap_in_bytes_per_second = 50.0 * MIB;
+    assert_lc_gives(scene, 10);
+
+    /* Its cold frames make up for half of that. */
+    scene.vms[BE].census.awaited_bytes = 400 * MIB;
+    assert_lc_gives(scene, 50);
+}
+
 static void assert_written_back(Scene scene, uint64_t size_mib)
 {
     scene.vms[LC].pool_bytes = 40 * MIB;
@@ -178,6 +195,8 @@ int main(int argc, char **argv)
     g_test_add_func("/colder/a-loop-that-has-been-spared-stays-so",
                     test_a_loop_that_has_been_spared_stays_so);
     g_test_add_func("/colder/an-idle-be-vm-gives-first", test_an_idle_be_vm_gives_before_lc);
+    g_test_add_func("/colder/a-full-pool-takes-only-what-waits-far-longer",
+                    test_a_full_pool_takes_only_what_waits_far_longer);
     g_test_add_func("/colder/census-tells-a-slow-loop-from-idle-memory",
                     test_census_tells_a_slow_loop_from_idle_memory);
     g_test_add_func("/colder/idle-pool-pages-go-for-frames-that-come-back",

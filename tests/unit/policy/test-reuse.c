@@ -75,6 +75,26 @@ static void test_loop(void)
     g_assert_cmpuint(swap_ins_of_last_lap("replacement=clock"), >, FRAMES * 3 / 4);
 }
 
+static void test_awaited(void)
+{
+    g_autoptr(Rig) rig = rig_new(2 * FRAMES, "");
+
+    /* These go too, and are never missed. */
+    rig_touch(rig, FRAMES, FRAMES, 1);
+    rig->capacity = FRAMES * 3 / 4;
+    for (unsigned lap = 0; lap < 10; lap++)
+        for (FrameIndex first = 0; first < FRAMES; first += 128)
+            rig_run(rig, 1, first, 128, 1);
+
+    uint64_t lack_bytes = frames_to_bytes(FRAMES - rig_resident(rig, 0, FRAMES, 1));
+
+    g_assert_cmpuint(rig_census(rig).awaited_bytes, >, lack_bytes * 3 / 4);
+    g_assert_cmpuint(rig_census(rig).awaited_bytes, <, lack_bytes * 5 / 4);
+
+    rig_run(rig, 100 * ROUNDS_PER_PERIOD, 0, 0, 1);
+    g_assert_cmpuint(rig_census(rig).awaited_bytes, ==, 0);
+}
+
 static void test_hot_frames_rest(void)
 {
     g_autoptr(Rig) rig = settled_rig("lc-slowdown=100%", FRAMES / 2);
@@ -330,6 +350,7 @@ int main(int argc, char **argv)
     g_test_add_func("/reuse/withstands-a-scan", test_scan);
     g_test_add_func("/reuse/follows-a-moving-hot-set", test_moving_hot_set);
     g_test_add_func("/reuse/keeps-most-of-a-loop-that-does-not-fit", test_loop);
+    g_test_add_func("/reuse/knows-what-a-loop-lacks-until-it-ends", test_awaited);
     g_test_add_func("/reuse/stops-probing-hot-frames", test_hot_frames_rest);
     g_test_add_func("/reuse/samples-a-period-where-a-swap-in-happens",
                     test_samples_where_swap_ins_happen);

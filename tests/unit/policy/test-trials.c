@@ -319,6 +319,40 @@ static void test_a_loop_is_joined_once_it_fits(void)
     g_assert_cmpuint(count_huge(&scene, 0, 64), ==, 64);
 }
 
+/* As the kernel does at a limit. */
+static void take_unseen(SimVm *vm, RegionIndex index)
+{
+    for (size_t word = (size_t)index * REGION_WORDS, w = 0; w < REGION_WORDS; word++, w++) {
+        uint64_t *resident = &vm->bits[ENGINE_BITS_RESIDENT][word];
+
+        vm->resident -= (FrameCount)bitmap_count(resident, 1);
+        vm->huge -= (FrameCount)bitmap_count(&vm->bits[ENGINE_BITS_HUGE][word], 1);
+        vm->bits[ENGINE_BITS_EVICTED][word] |= *resident;
+        *resident = vm->bits[ENGINE_BITS_HUGE][word] = 0;
+    }
+}
+
+static void test_what_the_kernel_keeps_taking_is_not_joined(void)
+{
+    g_auto(Scene) scene = scene_new(64, true, loop);
+    SimVm *vm = scene.rig->vm;
+
+    scene.budget = 68 * REGION_FRAMES;
+    run(&scene, ROUNDS_PER_MINUTE);
+
+    uint64_t resizes = vm->resizes;
+
+    for (RegionIndex index = 0; index < 8; index++) {
+        take_unseen(vm, index);
+        run(&scene, 2 * ROUNDS_PER_PERIOD);
+    }
+    /* A region's swap-in count may fall back to 0 meanwhile. */
+    g_assert_cmpuint(vm->resizes - resizes, <, 4);
+    /* At ease, ageing passes lie three minutes apart. */
+    run(&scene, 4 * ROUNDS_PER_MINUTE);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), ==, 64);
+}
+
 static void test_sparse_are_split_and_joined_again(void)
 {
     g_auto(Scene) scene = scene_new(300, true, three_ranges);
@@ -428,5 +462,7 @@ int main(int argc, char **argv)
     g_test_add_data_func("/trials/huge/unseen-use-does-not-bounce", "",
                          test_unseen_use_does_not_bounce);
     g_test_add_func("/trials/chance-is-not-unseen-use", test_chance_is_not_unseen_use);
+    g_test_add_func("/trials/what-the-kernel-keeps-taking-is-not-joined",
+                    test_what_the_kernel_keeps_taking_is_not_joined);
     return g_test_run();
 }
