@@ -157,7 +157,7 @@ static Demand hold_limit(Plan *plan, uint64_t limit_bytes, uint64_t headroom_byt
     }
     /* A little more than needed, so that frames go in batches and not one for each fault. */
     need_bytes += MIN(headroom_bytes / 2, BATCH_BYTES);
-    plan_spare_overflowing(plan, need_bytes);
+    plan_weigh_classes(plan, need_bytes);
     for (size_t s = 0; s < G_N_ELEMENTS(stages) && need_bytes > 0; s++) {
         /* That takes seconds and its yield is unknown, so the plan does not count on it. */
         if (stages[s].source == SOURCE_COLD)

@@ -79,22 +79,37 @@ static uint64_t all_tepid(const Plan *plan, const ArbiterVm *vm)
     return vm->census.tepid_bytes[TEPID_STEPS - 1 - plan->spared_steps];
 }
 
+/*
+ * Where the stages of cold frames begin. A slow job's frames lie on both sides of cold, so the
+ * first octave of those that keep coming back goes with its tepid ones, for which LC VMs may stand
+ * in.
+ */
+static unsigned least_cold_step(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order,
+                                Source source)
+{
+    if (source == SOURCE_COLD_FOR_GOOD || source > SOURCE_REFUSED_IF_CALM)
+        return 0;
+    if (vm->class == VM_CLASS_LC)
+        return vm->pool_overflows ? plan->overflow_step : 0;
+    return plan->spares_slow_jobs && frames_come_back(vm, order) ? COLD_STEPS_PER_OCTAVE : 0;
+}
+
 /* How much a VM has in a source and in all the colder ones. */
 static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order,
                                   Source source)
 {
     const Census *census = &vm->census;
     uint64_t all_cold_bytes = all_cold(vm);
+    unsigned least_step = least_cold_step(plan, vm, order, source);
     uint64_t tepid_bytes = source == SOURCE_TEPID ? all_tepid(plan, vm) : 0;
 
     /* Those that have been ordered are not to use up the unjudged. */
     if (source != SOURCE_TEPID && order->warmth == WARMTH_TEPID)
         tepid_bytes = size_less(order->zero_bytes + order->evict_bytes, all_cold_bytes);
-    if (plan->overflow_step > 0 && vm->class == VM_CLASS_LC && vm->pool_overflows &&
-        source <= SOURCE_REFUSED_IF_CALM) {
-        unsigned step = MAX(plan->overflow_step, source == SOURCE_COLDER ? plan->step : 0);
+    if (least_step > 0) {
+        unsigned step = MAX(least_step, source == SOURCE_COLDER ? plan->step : 0);
 
-        return order->thrashing ? 0 : census->colder_bytes[step];
+        return order->thrashing && source != SOURCE_COLD ? 0 : census->colder_bytes[step];
     }
     switch (source) {
     case SOURCE_COLD_FOR_GOOD:
@@ -107,8 +122,11 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
         return census->cold_bytes;
     case SOURCE_REFUSED_IF_CALM:
         return order->thrashing ? 0 : all_cold_bytes;
-    case SOURCE_TRIAL:
     case SOURCE_UNJUDGED:
+        if (least_cold_step(plan, vm, order, SOURCE_COLD) > 0 && vm->class == VM_CLASS_BE)
+            return 0;
+        __attribute__((fallthrough));
+    case SOURCE_TRIAL:
     case SOURCE_TEPID:
         return MAX(all_cold_bytes, MIN(all_cold_bytes + maybe_unused(vm, order) + tepid_bytes,
                                        size_less(vm->resident_bytes, WORKING_BYTES)));

@@ -45,6 +45,7 @@ typedef struct {
     unsigned step;           /* for SOURCE_COLDER */
     unsigned overflow_step;  /* from which the frames of an overflowing LC VM count as cold */
     unsigned spared_steps;   /* the warmest of the tepid ones, which do not count as such */
+    bool spares_slow_jobs;   /* LC VMs could make up for half of what BE VMs lack */
     bool is_patient;         /* nobody waits for the room */
 } Plan;
 
@@ -69,5 +70,5 @@ uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes);
 uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes);
 /* The same for idle pages in LC pools, which stand in for any frames that would come back. */
 uint64_t plan_take_stale(Plan *plan, uint64_t need_bytes);
-/* Sets overflow_step for this need. */
-void plan_spare_overflowing(Plan *plan, uint64_t need_bytes);
+/* Sets overflow_step and spares_slow_jobs for this need. */
+void plan_weigh_classes(Plan *plan, uint64_t need_bytes);

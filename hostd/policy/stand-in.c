@@ -108,13 +108,20 @@ static bool be_has_colder(const Plan *plan, unsigned step, uint64_t need_bytes)
  * With a full pool, an LC victim sends a page to disk as a BE victim does. So it goes first only if
  * it waits far longer, or if that makes up for half of what the BE VMs lack.
  */
-void plan_spare_overflowing(Plan *plan, uint64_t need_bytes)
+void plan_weigh_classes(Plan *plan, uint64_t need_bytes)
 {
     unsigned step = 0;
 
     plan->overflow_step = 0;
-    if (!plan->spares_lc || plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_WARM}) < need_bytes ||
-        2 * plan_offer(plan, (Stage){VM_CLASS_LC, SOURCE_COLD}) >= count_be_lack(plan))
+    plan->spares_slow_jobs = false;
+    if (!plan->spares_lc || !plan->pool_exists ||
+        plan_offer(plan, (Stage){VM_CLASS_BE, SOURCE_WARM}) < need_bytes)
+        return;
+
+    uint64_t offer_bytes = plan_offer(plan, (Stage){VM_CLASS_LC, SOURCE_TEPID});
+
+    plan->spares_slow_jobs = offer_bytes > 0 && 2 * offer_bytes >= count_be_lack(plan);
+    if (2 * plan_offer(plan, (Stage){VM_CLASS_LC, SOURCE_COLD}) >= count_be_lack(plan))
         return;
     while (step + OVERFLOW_STEPS + 1 < COLD_STEPS && be_has_colder(plan, step + 1, need_bytes))
         step++;

@@ -126,6 +126,26 @@ static void test_a_full_pool_takes_only_what_waits_far_longer(void)
     assert_lc_gives(scene, 50);
 }
 
+static void test_a_job_that_is_barely_cold_counts_as_tepid(void)
+{
+    Scene scene = scene_new(550);
+    ArbiterVm *lc = add_vm(&scene, VM_CLASS_LC, 300, 0);
+    ArbiterVm *be = add_vm(&scene, VM_CLASS_BE, 300, 200);
+
+    for (unsigned step = 0; step < TEPID_STEPS; step++)
+        lc->census.tepid_bytes[step] = 30 * MIB;
+    set_colder(be, 200, COLD_STEPS_PER_OCTAVE - 1);
+    assert_lc_gives(scene, 0);
+
+    be->census.swap_in_bytes_per_minute = 20.0 * MIB;
+    decide(&scene);
+    assert_mib(scene.orders[LC].evict_bytes, 30);
+    assert_mib(scene.orders[BE].evict_bytes, 20);
+
+    set_colder(be, 200, COLD_STEPS_PER_OCTAVE);
+    assert_lc_gives(scene, 0);
+}
+
 static void assert_written_back(Scene scene, uint64_t size_mib)
 {
     scene.vms[LC].pool_bytes = 40 * MIB;
@@ -197,6 +217,8 @@ int main(int argc, char **argv)
     g_test_add_func("/colder/an-idle-be-vm-gives-first", test_an_idle_be_vm_gives_before_lc);
     g_test_add_func("/colder/a-full-pool-takes-only-what-waits-far-longer",
                     test_a_full_pool_takes_only_what_waits_far_longer);
+    g_test_add_func("/colder/a-job-that-is-barely-cold-counts-as-tepid",
+                    test_a_job_that_is_barely_cold_counts_as_tepid);
     g_test_add_func("/colder/census-tells-a-slow-loop-from-idle-memory",
                     test_census_tells_a_slow_loop_from_idle_memory);
     g_test_add_func("/colder/idle-pool-pages-go-for-frames-that-come-back",
