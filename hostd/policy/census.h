@@ -43,7 +43,7 @@ typedef struct {
     uint64_t colder_bytes[COLD_STEPS];
     /* The part of warm that is up to so many steps from cold, and one more. */
     uint64_t tepid_bytes[TEPID_STEPS];
-    uint64_t awaited_bytes;          /* evicted, and expected back soon: what the VM lacks */
+    uint64_t awaited_bytes;          /* evicted, and not yet overdue: what the VM lacks */
     double swap_in_bytes_per_second; /* over the last few seconds; those from the pool weigh less */
     double swap_in_bytes_per_minute; /* over the last minute */
     double swap_in_bytes_per_hour;   /* and the last hour */

@@ -79,19 +79,21 @@ static uint64_t all_tepid(const Plan *plan, const ArbiterVm *vm)
     return vm->census.tepid_bytes[TEPID_STEPS - 1 - plan->spared_steps];
 }
 
-/*
- * Where the stages of cold frames begin. A slow job's frames lie on both sides of cold, so the
- * first octave of those that keep coming back goes with its tepid ones, for which LC VMs may stand
- * in.
- */
+/* Its frames lie on both sides of cold, so the first octave of those goes with its tepid ones. */
+static bool is_spared_job(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order)
+{
+    return plan->spares_slow_jobs && vm->class == VM_CLASS_BE && frames_come_back(vm, order);
+}
+
+/* Where the stages of cold frames begin. */
 static unsigned least_cold_step(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order,
                                 Source source)
 {
     if (source == SOURCE_COLD_FOR_GOOD || source > SOURCE_REFUSED_IF_CALM)
         return 0;
-    if (vm->class == VM_CLASS_LC)
-        return vm->pool_overflows ? plan->overflow_step : 0;
-    return plan->spares_slow_jobs && frames_come_back(vm, order) ? COLD_STEPS_PER_OCTAVE : 0;
+    if (vm->class == VM_CLASS_LC && vm->pool_overflows)
+        return plan->overflow_step;
+    return is_spared_job(plan, vm, order) ? COLD_STEPS_PER_OCTAVE : 0;
 }
 
 /* How much a VM has in a source and in all the colder ones. */
@@ -111,6 +113,8 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
 
         return order->thrashing && source != SOURCE_COLD ? 0 : census->colder_bytes[step];
     }
+    if (source == SOURCE_UNJUDGED && is_spared_job(plan, vm, order))
+        return 0;
     switch (source) {
     case SOURCE_COLD_FOR_GOOD:
         return order->thrashing || frames_come_back(vm, order) ? 0 : census->cold_bytes;
@@ -122,11 +126,8 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
         return census->cold_bytes;
     case SOURCE_REFUSED_IF_CALM:
         return order->thrashing ? 0 : all_cold_bytes;
-    case SOURCE_UNJUDGED:
-        if (least_cold_step(plan, vm, order, SOURCE_COLD) > 0 && vm->class == VM_CLASS_BE)
-            return 0;
-        __attribute__((fallthrough));
     case SOURCE_TRIAL:
+    case SOURCE_UNJUDGED:
     case SOURCE_TEPID:
         return MAX(all_cold_bytes, MIN(all_cold_bytes + maybe_unused(vm, order) + tepid_bytes,
                                        size_less(vm->resident_bytes, WORKING_BYTES)));
@@ -137,7 +138,7 @@ static uint64_t evictable_through(const Plan *plan, const ArbiterVm *vm, const A
     }
 }
 
-/* They go for a BE VM's sake, and so only where they cost no more than a fault on the pool. */
+/* They go for a BE VM's sake, and so only while the pool takes them. */
 static uint64_t lc_tepid_left(const Plan *plan, const ArbiterVm *vm, const ArbiterOrder *order)
 {
     const Census *census = &vm->census;

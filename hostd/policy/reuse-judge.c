@@ -11,7 +11,9 @@
 #define HUGE_WEIGHT 32U
 /* Swap-ins beyond this many lift a frame by a level each: the sampler may be missing its use. */
 #define TOLERATED_SWAP_INS 7U
-#define COMPANY_FRAMES     (1U << (COMPANY_KINDS - 1))
+/* A job is slowed by what it lacks, so a frame is awaited for this many of its usual waits. */
+#define OVERDUE_WAITS  4U
+#define COMPANY_FRAMES (1U << (COMPANY_KINDS - 1))
 
 /* One look at one region. */
 typedef struct {
@@ -260,7 +262,7 @@ static bool observe_untouched(Reuse *reuse, const Visit *visit, FrameIndex frame
 
 /*
  * It only waits. Most frames of a VM under pressure are such, and few of them alike. Returns
- * whether it is awaited. That takes in the first octave of cold: a job is slow for what it lacks.
+ * whether it is awaited.
  */
 static bool observe_evicted(Reuse *reuse, const Visit *visit, FrameIndex frame)
 {
@@ -269,9 +271,10 @@ static bool observe_evicted(Reuse *reuse, const Visit *visit, FrameIndex frame)
     learn_wait(reuse, visit, (Before){history, true}, 1, false);
     history.age = span_advance(history.age, visit->from, visit->to);
     reuse_region(reuse, frame / REGION_FRAMES)->age[frame % REGION_FRAMES] = history.age;
-    return history.certainty > 0 && span_value(history.age) < 2 * reuse->quiet_times.cold_after &&
-           forecast_level(&reuse->forecast, history) + FORECAST_LEVELS_PER_OCTAVE >=
-               reuse->warm_level;
+    return history.certainty > 0 &&
+           span_value(history.age) <
+               OVERDUE_WAITS * span_value(history.mean_wait) / WAIT_UNITS_PER_ROUND +
+                   2 * reuse->quiet_times.cold_after;
 }
 
 static void observe_small(Reuse *reuse, const Visit *visit, RegionIndex index,

@@ -75,7 +75,7 @@ static void test_loop(void)
     g_assert_cmpuint(swap_ins_of_last_lap("replacement=clock"), >, FRAMES * 3 / 4);
 }
 
-static void test_awaited(void)
+static void check_awaited(FrameCount step)
 {
     g_autoptr(Rig) rig = rig_new(2 * FRAMES, "");
 
@@ -83,16 +83,23 @@ static void test_awaited(void)
     rig_touch(rig, FRAMES, FRAMES, 1);
     rig->capacity = FRAMES * 3 / 4;
     for (unsigned lap = 0; lap < 10; lap++)
-        for (FrameIndex first = 0; first < FRAMES; first += 128)
-            rig_run(rig, 1, first, 128, 1);
+        for (FrameIndex first = 0; first < FRAMES; first += step)
+            rig_run(rig, 1, first, step, 1);
 
     uint64_t lack_bytes = frames_to_bytes(FRAMES - rig_resident(rig, 0, FRAMES, 1));
 
     g_assert_cmpuint(rig_census(rig).awaited_bytes, >, lack_bytes * 3 / 4);
     g_assert_cmpuint(rig_census(rig).awaited_bytes, <, lack_bytes * 5 / 4);
 
-    rig_run(rig, 100 * ROUNDS_PER_PERIOD, 0, 0, 1);
+    rig_run(rig, 300 * ROUNDS_PER_PERIOD, 0, 0, 1);
     g_assert_cmpuint(rig_census(rig).awaited_bytes, ==, 0);
+}
+
+/* With laps of 6 s and of 96 s. */
+static void test_awaited(void)
+{
+    check_awaited(128);
+    check_awaited(8);
 }
 
 static void test_hot_frames_rest(void)

@@ -243,6 +243,22 @@ static void test_splits_that_the_host_undoes_are_tried_again(void)
     g_assert_cmpuint(count_huge(&scene, 0, 64), <, 8);
 }
 
+/* One frame in 32 is hot, but in every eighth region two in three are. */
+static void some_less_sparse(Scene *scene)
+{
+    rig_touch(scene->rig, 0, scene->frames / 32, 32);
+    for (FrameIndex first = 0; first < scene->frames; first += 8 * REGION_FRAMES)
+        rig_touch(scene->rig, first, REGION_FRAMES * 2 / 3, 1);
+}
+
+static void test_regions_that_were_passed_over_are_tried_again(void)
+{
+    g_auto(Scene) scene = scene_new(64, true, some_less_sparse);
+
+    scout(&scene, 2 * ROUNDS_PER_MINUTE);
+    g_assert_cmpuint(count_huge(&scene, 0, 64), ==, 0);
+}
+
 /* khugepaged joins the first region once it is split, and the engine does not notice by itself. */
 static enum {
     AWAITS_SPLIT,
@@ -464,5 +480,7 @@ int main(int argc, char **argv)
     g_test_add_func("/trials/chance-is-not-unseen-use", test_chance_is_not_unseen_use);
     g_test_add_func("/trials/what-the-kernel-keeps-taking-is-not-joined",
                     test_what_the_kernel_keeps_taking_is_not_joined);
+    g_test_add_func("/trials/regions-that-were-passed-over-are-tried-again",
+                    test_regions_that_were_passed_over_are_tried_again);
     return g_test_run();
 }
