@@ -63,14 +63,15 @@ uint64_t plan_take_colder(Plan *plan, uint64_t need_bytes)
     return take_at_most(&colder, (Stage){VM_CLASS_LC, SOURCE_COLDER}, need_bytes, bytes);
 }
 
-static uint64_t count_be_lack(const Plan *plan)
+/* Whether so much is half of what the BE VMs lack. */
+static bool halves_be_lack(const Plan *plan, uint64_t offer_bytes)
 {
     uint64_t bytes = 0;
 
     for (size_t i = 0; i < plan->count; i++)
         if (plan->vms[i].class == VM_CLASS_BE && plan_role(plan, i) >= FENCE_INSIDE)
             bytes += plan->vms[i].census.awaited_bytes;
-    return bytes;
+    return 2 * offer_bytes >= bytes;
 }
 
 /*
@@ -87,7 +88,7 @@ uint64_t plan_take_tepid(Plan *plan, uint64_t need_bytes)
     while (colder.spared_steps > 0 && plan_offer(&colder, be) < need_bytes)
         colder.spared_steps--;
     colder.spared_steps = (unsigned)size_less(colder.spared_steps, COLD_STEPS_PER_OCTAVE);
-    if (2 * plan_offer(&colder, lc) < count_be_lack(plan))
+    if (!halves_be_lack(plan, plan_offer(&colder, lc)))
         return need_bytes;
     /* Without warm BE frames, a trial comes first. */
     return take_at_most(&colder, lc, need_bytes,
@@ -120,8 +121,8 @@ void plan_weigh_classes(Plan *plan, uint64_t need_bytes)
 
     uint64_t offer_bytes = plan_offer(plan, (Stage){VM_CLASS_LC, SOURCE_TEPID});
 
-    plan->spares_slow_jobs = offer_bytes > 0 && 2 * offer_bytes >= count_be_lack(plan);
-    if (2 * plan_offer(plan, (Stage){VM_CLASS_LC, SOURCE_COLD}) >= count_be_lack(plan))
+    plan->spares_slow_jobs = offer_bytes > 0 && halves_be_lack(plan, offer_bytes);
+    if (halves_be_lack(plan, plan_offer(plan, (Stage){VM_CLASS_LC, SOURCE_COLD})))
         return;
     while (step + OVERFLOW_STEPS + 1 < COLD_STEPS && be_has_colder(plan, step + 1, need_bytes))
         step++;
